@@ -1,0 +1,64 @@
+// Package servertest runs real servers for tests, on loopback.
+package servertest
+
+import (
+	"net"
+	"os"
+	"os/exec"
+	"testing"
+	"time"
+)
+
+// Binary returns the path of a server's program. Without it the test is
+// skipped, or fails if QUOTA_REQUIRE_SERVERS is 1.
+func Binary(tb testing.TB, name, debianPackage string) string {
+	tb.Helper()
+	path, err := exec.LookPath(name)
+	if err != nil {
+		stop := tb.Skipf
+		if os.Getenv("QUOTA_REQUIRE_SERVERS") == "1" {
+			stop = tb.Fatalf
+		}
+		stop("this test needs %s: install it, for example with apt-get install %s", name, debianPackage)
+	}
+	return path
+}
+
+// FreePort returns a loopback port that was free a moment ago.
+func FreePort(tb testing.TB) int {
+	tb.Helper()
+	listener := Listen(tb)
+	port := listener.Addr().(*net.TCPAddr).Port
+	if err := listener.Close(); err != nil {
+		tb.Fatal(err)
+	}
+	return port
+}
+
+// Listen opens a free loopback port.
+func Listen(tb testing.TB) net.Listener {
+	tb.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return listener
+}
+
+// Await polls until check returns nil, and fails the test with its last error
+// after a minute. It is for states of other processes, which no clock can be
+// injected into.
+func Await(tb testing.TB, what string, check func() error) {
+	tb.Helper()
+	deadline := time.Now().Add(time.Minute)
+	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+		err := check()
+		if err == nil {
+			return
+		}
+		if time.Now().After(deadline) {
+			tb.Fatalf("gave up waiting for %s: %v", what, err)
+		}
+		time.Sleep(pause)
+	}
+}
