@@ -1,0 +1,118 @@
+package quota
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+)
+
+// An Event is a change to a user's files: an upload, or with a negative Delta
+// a delete.
+type Event struct {
+	User  string
+	At    time.Time // picks the day; zero is now
+	Delta Usage
+	ID    string // optional, up to 256 bytes; counts once for User
+}
+
+// A Result is what became of an [Event].
+type Result struct {
+	Total     Usage // the value of the event's day after it
+	Duplicate bool  // its id had counted already, so nothing changed
+	Err       error
+}
+
+// Apply counts events, whatever the limits, and returns a result for each. One
+// that fails does not fail the others. The error is that of the first failed
+// event, or of the first whose outcome is unknown if there is one.
+func (c *Client) Apply(ctx context.Context, events []Event) ([]Result, error) {
+	return c.apply(ctx, events, c.opts.IDWindow)
+}
+
+// Import is Apply for events that may come again after a long time, like the
+// rows of a file. Their ids are remembered as long as their counters live.
+func (c *Client) Import(ctx context.Context, events []Event) ([]Result, error) {
+	return c.apply(ctx, events, 0)
+}
+
+func (c *Client) apply(ctx context.Context, events []Event, idWindow time.Duration) (results []Result, err error) {
+	defer c.opts.Observer.end("apply", c.opts.Observer.begin(), &err)
+	results = make([]Result, len(events))
+	writes := make([]Write, len(events))
+	pending := make([]int, 0, len(events))
+	today, ended := c.Today(), ctx.Err()
+	for i, e := range events {
+		w := Write{Key: Key{e.User, today}, Delta: e.Delta, ID: e.ID, IDWindow: idWindow}
+		if !e.At.IsZero() {
+			w.Day = DayOf(e.At.In(c.opts.Location))
+		}
+		if results[i].Err = cmp.Or(w.Validate(), validateID(w.ID), ended); results[i].Err == nil {
+			writes[i] = w
+			pending = append(pending, i)
+		}
+	}
+	for len(pending) > 0 {
+		pending = c.applyRound(ctx, writes, results, pending)
+	}
+	return results, firstFailure(results)
+}
+
+// applyRound sends the first pending write with each id. It returns the repeats
+// that differ from that write in a way that its result does not answer.
+func (c *Client) applyRound(ctx context.Context, writes []Write, results []Result, pending []int) (again []int) {
+	type scopedID struct{ user, id string }
+	var (
+		batch    = make([]Write, 0, len(pending))
+		position = make([]int, len(pending))
+		firsts   map[scopedID]int
+	)
+	for n, i := range pending {
+		w := writes[i]
+		if w.ID != "" && len(pending) > 1 {
+			if at, repeat := firsts[scopedID{w.User, w.ID}]; repeat {
+				position[n] = at
+				continue
+			}
+			if firsts == nil {
+				firsts = make(map[scopedID]int, len(pending))
+			}
+			firsts[scopedID{w.User, w.ID}] = len(batch)
+		}
+		position[n] = len(batch)
+		batch = append(batch, w)
+	}
+
+	outcome, next := c.store.Apply(ctx, batch), 0
+	for n, i := range pending {
+		result, first := outcome[position[n]], batch[position[n]]
+		switch {
+		case position[n] == next:
+			next++
+		case result.Err == nil && first.Day == writes[i].Day:
+			result.Duplicate = true
+		case result.Err == nil, first != writes[i] && !errors.Is(result.Err, ErrOutcomeUnknown):
+			again = append(again, i)
+		}
+		results[i] = result
+	}
+	return again
+}
+
+func firstFailure(results []Result) error {
+	failed, first := 0, -1
+	for i, r := range results {
+		if r.Err == nil {
+			continue
+		}
+		failed++
+		if first < 0 || errors.Is(r.Err, ErrOutcomeUnknown) && !errors.Is(results[first].Err, ErrOutcomeUnknown) {
+			first = i
+		}
+	}
+	if failed == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d of %d events failed: event %d: %w", failed, len(results), first, results[first].Err)
+}

@@ -1,0 +1,165 @@
+package quota
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"time"
+	"unicode/utf8"
+)
+
+const (
+	maxUserBytes = 256
+	maxIDBytes   = 256
+	maxRangeDays = 3660
+
+	defaultIDWindow = 24 * time.Hour
+	defaultLease    = 5 * time.Minute
+)
+
+// Options configure a [Client]. The zero value works.
+type Options struct {
+	// Location is the zone whose calendar days are counted. Default UTC.
+	Location *time.Location
+	// Now is the clock for days and leases. Default [time.Now].
+	Now func() time.Time
+	// IDWindow is how long an event id is remembered. Default 24 hours.
+	IDWindow time.Duration
+
+	// Limits returns a user's limits each time that they are needed. Default
+	// none.
+	Limits func(ctx context.Context, user string) ([]Limit, error)
+	// Lease is how long a reservation lasts unless it is extended. Default 5
+	// minutes. The clocks of all processes must agree to well within it.
+	Lease time.Duration
+	// Shadow grants every reservation, and only reports those that do not fit,
+	// to Logger and Observer.
+	Shadow bool
+
+	// Logger defaults to [slog.Default].
+	Logger   *slog.Logger
+	Observer Observer
+}
+
+// A Client counts and limits uploads in a [Store]. It is safe for concurrent
+// use.
+type Client struct {
+	store Store
+	opts  Options
+}
+
+// New returns a Client that owns store. opts may be nil.
+func New(store Store, opts *Options) (*Client, error) {
+	o := orZero(opts)
+	switch {
+	case store == nil:
+		return nil, invalidf("the store is nil")
+	case o.IDWindow < 0 || o.Lease < 0:
+		return nil, invalidf("IDWindow and Lease cannot be negative")
+	}
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	o.Location = cmp.Or(o.Location, time.UTC)
+	o.IDWindow = cmp.Or(o.IDWindow, defaultIDWindow)
+	o.Lease = cmp.Or(o.Lease, defaultLease)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	return &Client{store: store, opts: o}, nil
+}
+
+func orZero[T any](p *T) (v T) {
+	if p != nil {
+		v = *p
+	}
+	return v
+}
+
+// Now returns the time on the client's clock, in its zone.
+func (c *Client) Now() time.Time { return c.opts.Now().In(c.opts.Location) }
+
+// Today returns the current day in the client's zone.
+func (c *Client) Today() Day { return DayOf(c.Now()) }
+
+// Complete reports whether day is recent enough that none of its counters can
+// have expired. The value of an older day may lack some or all of its events.
+func (c *Client) Complete(day Day) bool {
+	return c.Now().Sub(day.Start(c.opts.Location)) < c.store.TTL()
+}
+
+// Add counts delta for user today, whatever the limits, and returns today's
+// new total. If ctx ends after the write was sent, the error is
+// [ErrOutcomeUnknown].
+func (c *Client) Add(ctx context.Context, user string, delta Usage) (total Usage, err error) {
+	defer c.opts.Observer.end("add", c.opts.Observer.begin(), &err)
+	key := Key{user, c.Today()}
+	if err := cmp.Or(key.Validate(), ctx.Err()); err != nil {
+		return Usage{}, err
+	}
+	result := c.store.Add(ctx, Write{Key: key, Delta: delta})
+	return result.Total, result.Err
+}
+
+// Get returns user's value for a day, which is zero if nothing was counted.
+func (c *Client) Get(ctx context.Context, user string, day Day) (usage Usage, err error) {
+	defer c.opts.Observer.end("get", c.opts.Observer.begin(), &err)
+	values, err := c.read(ctx, user, day, day)
+	if err != nil {
+		return Usage{}, err
+	}
+	return values[0], nil
+}
+
+// Range returns user's value for every day from one to another, both included,
+// up to 3,660 days.
+func (c *Client) Range(ctx context.Context, user string, from, to Day) (days []DayUsage, err error) {
+	defer c.opts.Observer.end("range", c.opts.Observer.begin(), &err)
+	values, err := c.read(ctx, user, from, to)
+	if err != nil {
+		return nil, err
+	}
+	days = make([]DayUsage, len(values))
+	for i, usage := range values {
+		days[i] = DayUsage{from.AddDays(i), usage}
+	}
+	return days, nil
+}
+
+func (c *Client) read(ctx context.Context, user string, from, to Day) ([]Usage, error) {
+	if err := cmp.Or(Key{user, from}.Validate(), Key{user, to}.Validate(), ctx.Err()); err != nil {
+		return nil, err
+	}
+	switch days := to.Sub(from) + 1; {
+	case days < 1:
+		return nil, invalidf("the range starts on %s, after its end on %s", from, to)
+	case days > maxRangeDays:
+		return nil, invalidf("the range has %d days, and the most is %d", days, maxRangeDays)
+	}
+	return c.store.Range(ctx, user, from, to)
+}
+
+// Close waits for the calls under way and closes the store. It leaves open the
+// Redis client that a [RedisStore] was given.
+func (c *Client) Close() error { return c.store.Close() }
+
+// Validate returns [ErrInvalid] unless k has a day, and a user of 1 to 256
+// bytes of UTF-8.
+func (k Key) Validate() error {
+	switch {
+	case k.User == "":
+		return invalidf("the user is empty")
+	case len(k.User) > maxUserBytes:
+		return invalidf("the user has %d bytes, and the most is %d", len(k.User), maxUserBytes)
+	case !utf8.ValidString(k.User):
+		return invalidf("the user %q is not UTF-8", k.User)
+	case k.Day.IsZero():
+		return invalidf("the day is missing, or outside the years 1 to 9999")
+	}
+	return nil
+}
+
+func validateID(id string) error {
+	if len(id) > maxIDBytes {
+		return invalidf("the event id has %d bytes, and the most is %d", len(id), maxIDBytes)
+	}
+	return nil
+}
