@@ -1,0 +1,218 @@
+package table
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tidwall/gjson"
+)
+
+var errTooDeep = fmt.Errorf("the JSON is nested deeper than the limit of %d levels", MaxDepth)
+
+// An Object is the members of a JSON object, in order.
+type Object []Member
+
+// A Member is a name and its value. An object or array is kept as its text.
+type Member struct {
+	Name string
+	Cell
+}
+
+// ParseObject checks a JSON value and returns its members, or nil for null. It
+// reuses the room in o.
+func ParseObject(value string, o Object) (Object, error) {
+	if len(value) > MaxRecord {
+		return nil, errTooLong
+	}
+	if strings.Count(value, "{")+strings.Count(value, "[") > MaxDepth {
+		var n nesting
+		if n.scan(value); n.deepest > MaxDepth {
+			return nil, errTooDeep
+		}
+	}
+	if !gjson.Valid(value) {
+		if err := json.Unmarshal([]byte(value), new(json.RawMessage)); err != nil {
+			return nil, fmt.Errorf("it is not JSON: %w", err)
+		}
+		return nil, errors.New("it is not JSON")
+	}
+	switch cell := cellOf(gjson.Parse(value)); {
+	case cell.Kind == Null:
+		return nil, nil
+	case !cell.IsObject():
+		return nil, fmt.Errorf("%s is not a JSON object", show(value))
+	default:
+		return cell.Members(o), nil
+	}
+}
+
+// Get returns the value of a member, which is null if there is none.
+func (o Object) Get(name string) Cell {
+	if i := o.Index(name); i >= 0 {
+		return o[i].Cell
+	}
+	return Cell{}
+}
+
+// Index returns the position of a member, or -1.
+func (o Object) Index(name string) int {
+	for i := range o {
+		if o[i].Name == name {
+			return i
+		}
+	}
+	return -1
+}
+
+// IsObject reports whether c holds a JSON object.
+func (c Cell) IsObject() bool { return c.Kind == nested && c.Text[0] == '{' }
+
+// Members returns the members of an object, or the nameless elements of an
+// array, and none for any other cell. It reuses the room in o.
+func (c Cell) Members(o Object) Object {
+	if o = o[:0]; c.Kind != nested {
+		return o
+	}
+	if o == nil {
+		o = Object{}
+	}
+	gjson.Parse(c.Text).ForEach(func(name, value gjson.Result) bool {
+		o = append(o, Member{name.Str, cellOf(value)})
+		return true
+	})
+	return o
+}
+
+func cellOf(value gjson.Result) Cell {
+	switch value.Type {
+	case gjson.Null:
+		return Cell{}
+	case gjson.Number:
+		return Cell{Number, value.Raw}
+	case gjson.JSON:
+		return Cell{nested, value.Raw}
+	case gjson.String:
+		s := value.Str
+		if len(s)+2 != len(value.Raw) && !strings.Contains(value.Raw, "\ufffd") && !strings.Contains(strings.ToLower(value.Raw), `\ufffd`) {
+			s = strings.ReplaceAll(s, "\ufffd", notText) // It stands for half a surrogate pair.
+		}
+		return Cell{Exact, s}
+	default:
+		return Cell{Exact, value.Raw}
+	}
+}
+
+// nesting follows the brackets of JSON text.
+type nesting struct {
+	depth, deepest    int
+	inString, escaped bool
+}
+
+// scan returns the length of s up to the bracket that closes the outermost one,
+// or -1.
+func (n *nesting) scan(s string) int {
+	for i := range len(s) {
+		switch c := s[i]; {
+		case n.escaped:
+			n.escaped = false
+		case c == '"':
+			n.inString = !n.inString
+		case n.inString:
+			n.escaped = c == '\\'
+		case c == '{' || c == '[':
+			n.depth++
+			n.deepest = max(n.deepest, n.depth)
+		case c == '}' || c == ']':
+			if n.depth--; n.depth == 0 {
+				return i + 1
+			}
+		}
+	}
+	return -1
+}
+
+// nextInDocument reads an object wherever its lines break, and passes over the
+// punctuation of an array around it.
+func (r *Reader) nextInDocument() error {
+	var line string
+	for line == "" {
+		if err := r.nextLine(); err != nil {
+			return err
+		}
+		line = strings.TrimLeft(r.raw, "[], \t\r\n")
+	}
+	if rest, ok := strings.CutPrefix(line, "null"); ok {
+		r.raw, r.unread = "null", rest
+		return nil
+	}
+	if line[0] != '{' {
+		return r.fatal(fmt.Errorf("%s is not a JSON object", show(chomp(line))))
+	}
+	var (
+		n     nesting
+		value []byte
+	)
+	for {
+		if end := n.scan(line); end >= 0 {
+			r.raw, r.unread = string(append(value, line[:end]...)), line[end:]
+			return nil
+		}
+		value = append(append(value, chomp(line)...), ' ')
+		var err error
+		if line, err = r.continuation(len(value), "an object"); err != nil {
+			return err
+		}
+	}
+}
+
+// An ObjectMapper is a [Mapper] for rows that each name their own columns.
+type ObjectMapper struct {
+	opts   Options
+	recent []*Mapper
+	cells  []Cell
+}
+
+// NewObjectMapper returns an ObjectMapper. An object may leave out the column
+// that marks a delete, as writers that omit nulls do.
+func NewObjectMapper(opts Options) *ObjectMapper { return &ObjectMapper{opts: opts} }
+
+// Row is [Mapper.Row] for an object.
+func (m *ObjectMapper) Row(o Object) (Row, error) {
+	mapper, cells, err := m.Bind(o)
+	if err != nil {
+		return Row{}, err
+	}
+	return mapper.Row(cells)
+}
+
+// Bind returns the Mapper for an object's names, and the cells to give it,
+// which last until the next call.
+func (m *ObjectMapper) Bind(o Object) (*Mapper, []Cell, error) {
+	const remembered = 16
+	m.cells = m.cells[:0]
+	for i := range o {
+		m.cells = append(m.cells, o[i].Cell)
+	}
+	for _, mapper := range m.recent {
+		if slices.EqualFunc(mapper.names[:mapper.width], o, func(name string, member Member) bool { return name == member.Name }) {
+			return mapper, m.cells, nil
+		}
+	}
+	names := make([]string, len(o))
+	for i := range o {
+		names[i] = strings.Clone(o[i].Name)
+	}
+	opts := m.opts
+	if len(opts.Columns.find(Deleted, names)) == 0 {
+		opts.Columns = opts.Columns.Without(Deleted)
+	}
+	mapper, err := NewMapper(names, opts)
+	if err != nil {
+		return nil, nil, err
+	}
+	m.recent = slices.Insert(m.recent[:min(len(m.recent), remembered-1)], 0, mapper)
+	return mapper, m.cells, nil
+}

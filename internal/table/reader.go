@@ -1,0 +1,163 @@
+package table
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"strings"
+)
+
+var (
+	jsonStart = regexp.MustCompile(`^\s*(\{\s*("|\}|$)|\[\s*(\{|\]|$)|null\s*$)`)
+	// documentStart begins JSON whose values do not keep to a line each.
+	documentStart = regexp.MustCompile(`^\s*(\[\s*(\{|\]|$)|\{\s*$)`)
+)
+
+// A Reader reads the rows of one input. It reads no further ahead than it must,
+// so it suits a pipe.
+type Reader struct {
+	name   string
+	opts   Options
+	lines  *lines
+	unread string // a line, or the rest of one, to read before the next
+
+	line int    // where the current record starts
+	raw  string // its text
+
+	// For delimited text.
+	separator byte
+	header    string
+	mapper    *Mapper
+	widths    [3]int // the header's named cells, all its cells, and the first row's
+	cells     []Cell
+
+	// For JSON.
+	objects  *ObjectMapper
+	document bool
+	object   Object
+}
+
+// NewReader reads r as far as its header. name is for messages. Input with
+// nothing in it has no rows, and is no error.
+func NewReader(name string, r io.Reader, opts Options) (*Reader, error) {
+	if err := opts.Validate(); err != nil {
+		return nil, err
+	}
+	reader := &Reader{name: name, opts: opts}
+	var err error
+	if reader.lines, err = openLines(r, opts.Encoding); err != nil {
+		return nil, reader.fatal(err)
+	}
+	switch err := reader.nextLine(); {
+	case errors.Is(err, io.EOF):
+		return reader, nil
+	case err != nil:
+		return nil, err
+	}
+	if opts.Format == JSONL || opts.Format == "" && jsonStart.MatchString(reader.raw) {
+		reader.objects = NewObjectMapper(opts)
+		reader.document = documentStart.MatchString(reader.raw)
+		reader.unread = reader.raw
+		return reader, nil
+	}
+	if err := reader.findHeader(); err != nil {
+		return nil, err
+	}
+	return reader, nil
+}
+
+// Next returns the next row, or io.EOF. After a [*RowError] it can be called
+// again; any other error is the end.
+func (r *Reader) Next() (Row, error) {
+	if !r.IsJSON() {
+		cells, err := r.nextCells()
+		if err != nil {
+			return Row{}, err
+		}
+		return r.located(r.mapper.Row(cells))
+	}
+	for {
+		value, err := r.NextJSON()
+		if err != nil {
+			return Row{}, err
+		}
+		if r.object, err = ParseObject(value, r.object); err != nil {
+			return r.located(Row{}, err)
+		}
+		if r.object != nil {
+			return r.located(r.objects.Row(r.object))
+		}
+	}
+}
+
+// IsJSON reports whether the input is JSON.
+func (r *Reader) IsJSON() bool { return r.objects != nil }
+
+// NextJSON is Next for a caller that makes its own sense of JSON input. It
+// returns the text of a value, unchecked.
+func (r *Reader) NextJSON() (string, error) {
+	next := r.nextLine
+	if r.document {
+		next = r.nextInDocument
+	}
+	if err := next(); err != nil {
+		return "", err
+	}
+	return r.Raw(), nil
+}
+
+// Line returns the line on which the last row, good or bad, began.
+func (r *Reader) Line() int { return r.line }
+
+// Raw returns the text of the last row, good or bad, without its line ending.
+func (r *Reader) Raw() string { return chomp(r.raw) }
+
+// Header returns the text of the header row, if there is one.
+func (r *Reader) Header() string { return r.header }
+
+// nextLine starts a record at the next line that is not blank.
+func (r *Reader) nextLine() (err error) {
+	r.raw, r.unread = r.unread, ""
+	for err == nil && isBlank(r.raw) {
+		r.raw, err = r.lines.next()
+	}
+	r.line = r.lines.number
+	if err == nil || errors.Is(err, io.EOF) {
+		return err
+	}
+	return r.fatal(err)
+}
+
+// isBlank also allows the Ctrl-Z with which DOS tools end a file.
+func isBlank(line string) bool {
+	line = strings.TrimSpace(line)
+	return line == "" || line == "\x1a"
+}
+
+// continuation returns a further line of a record that has size bytes so far,
+// and in which something is still open.
+func (r *Reader) continuation(size int, open string) (string, error) {
+	line, err := r.lines.next()
+	switch {
+	case errors.Is(err, io.EOF):
+		err = fmt.Errorf("%s opens here and never closes", open)
+	case err == nil && size+len(line) > MaxRecord:
+		err = fmt.Errorf("%s opens here, and %w", open, errTooLong)
+	}
+	if err != nil {
+		return "", r.fatal(err)
+	}
+	return line, nil
+}
+
+func (r *Reader) located(row Row, err error) (Row, error) {
+	if err != nil {
+		return Row{}, Locate(err, r.name, r.line)
+	}
+	return row, nil
+}
+
+func (r *Reader) fatal(err error) error {
+	return fmt.Errorf("%s: %w", place(r.name, r.line), err)
+}

@@ -1,0 +1,208 @@
+package table
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/quota/quota"
+)
+
+// A DateOrder settles a date such as 03/04/2026, which the zero DateOrder
+// refuses.
+type DateOrder string
+
+// The date orders.
+const (
+	DayFirst   DateOrder = "dmy"
+	MonthFirst DateOrder = "mdy"
+)
+
+var (
+	errNoTime    = errors.New("is not a date or time like 2026-03-01 or 2026-03-01T09:15:00Z")
+	errNoSuchDay = errors.New("is not in the calendar")
+	errDateOrder = errors.New("may have the day or the month first: choose with --date-order dmy or --date-order mdy")
+	errSerial    = errors.New("looks like a count of days, as a spreadsheet keeps dates: format the column as dates and save it again")
+
+	plainSpaces = strings.NewReplacer("\u00a0", " ", "\u202f", " ", "年", "-", "月", "-", "日", " ")
+	weekday     = regexp.MustCompile(`^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +`)
+	compact     = regexp.MustCompile(`^(\d{4})(\d\d)(\d\d)[t _-]?(\d\d)(\d\d)(\d\d)?(\.\d+)?($|[ z+-].*)`)
+	// clock matches what follows a date: hour, minute, second, am or pm, a zone's
+	// name, the sign, hours and minutes of an offset, and the year of date(1).
+	clock = regexp.MustCompile(`(?:^|[ ,t:_]|\bat )(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *(?:([ap])\.?m\b\.?)? *([a-z]{1,5})? *` +
+		`(?:([+-])(\d\d?)(?::?(\d\d))?(?: +[a-z]+| +[+-]\d+| *\(.*\)|\[.*\])?)?( +\d{4})?$`)
+	datePart = regexp.MustCompile(`^(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., ]+)(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?$`)
+)
+
+// ParseTime reads a date, a date and time, or Unix time in seconds down to
+// nanoseconds. It returns the time in loc, to the second or better. What has no
+// zone is read in loc, and stays on its date.
+func ParseTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
+	t, err := parseTime(strings.TrimSpace(s), loc, order)
+	if t = t.In(loc); err == nil && quota.DayOf(t).IsZero() {
+		err = errNoSuchDay
+	}
+	if err != nil {
+		return time.Time{}, fmt.Errorf("%s %w", show(s), err)
+	}
+	return t, nil
+}
+
+func parseTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
+	if len(s) >= len(time.DateOnly) && s[4] == '-' {
+		layout := time.RFC3339
+		switch len(s) {
+		case len(time.DateOnly):
+			layout = time.DateOnly
+		case len(time.DateTime):
+			layout = time.DateTime
+		}
+		if t, err := time.Parse(layout, s); err == nil && layout == time.RFC3339 {
+			return t, nil
+		} else if err == nil {
+			return onWallClock(t, loc)
+		}
+	}
+	if whole, fraction, _ := strings.Cut(s, "."); isDigits(whole) && (fraction == "" || isDigits(fraction)) {
+		return parseNumericTime(whole, loc)
+	}
+	return parseSpelledTime(s, loc, order)
+}
+
+// parseNumericTime tells the units apart by the number of digits, which works
+// from 1973 to 2286.
+func parseNumericTime(digits string, loc *time.Location) (time.Time, error) {
+	const layout = "20060102150405"
+	switch n := len(digits); {
+	case n == 5:
+		return time.Time{}, errSerial
+	case n == 8 || n == 14 || n == 12 && digits[0] == '2':
+		t, err := time.Parse(layout[:n], digits)
+		if err != nil || t.Year() < 1900 {
+			return time.Time{}, errNoTime
+		}
+		return onWallClock(t, loc)
+	case n < 9 || n > 19 || n%3 == 2 || digits[0] == '0':
+		return time.Time{}, errNoTime
+	default:
+		return time.Unix(number[int64](digits[:9+n%3]), 0), nil
+	}
+}
+
+func parseSpelledTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
+	const longest = 100
+	if len(s) > longest {
+		return time.Time{}, errNoTime
+	}
+	s = weekday.ReplaceAllString(strings.ToLower(plainSpaces.Replace(s)), "")
+	if m := compact.FindStringSubmatch(s); m != nil {
+		s = fmt.Sprintf("%s-%s-%s %s:%s:%s%s", m[1], m[2], m[3], m[4], m[5], cmp.Or(m[6], "00"), m[8])
+	}
+	m := clock.FindStringSubmatch(s)
+	if m == nil {
+		m = make([]string, clock.NumSubexp()+1)
+	}
+	date, err := parseDate(strings.Trim(strings.TrimSuffix(s, m[0]), " ,")+m[9], order)
+	if err != nil {
+		return time.Time{}, err
+	}
+	hour, minute, second := number[time.Duration](m[1]), number[time.Duration](m[2]), number[time.Duration](m[3])
+	offsetHours, offsetMinutes := number[time.Duration](m[7]), number[time.Duration](m[8])
+	if hour > 23 || minute > 59 || second > 60 || m[4] != "" && hour > 12 || offsetHours > 18 || offsetMinutes > 59 {
+		return time.Time{}, errNoTime
+	}
+	if m[4] != "" {
+		hour %= 12
+	}
+	if m[4] == "p" {
+		hour += 12
+	}
+	t := date.Add(hour*time.Hour + minute*time.Minute + min(second, 59)*time.Second)
+	offset := offsetHours*time.Hour + offsetMinutes*time.Minute
+	switch zone, sign := m[5], m[6]; {
+	case zone != "" && zone != "z" && zone != "utc" && zone != "gmt":
+		return time.Time{}, fmt.Errorf("has the zone %s, and such names are not unique: write an offset like +08:00", strings.ToUpper(zone))
+	case zone == "" && sign == "":
+		return onWallClock(t, loc)
+	case sign == "-":
+		return t.Add(offset), nil
+	}
+	return t.Add(-offset), nil
+}
+
+// parseDate returns midnight in UTC.
+func parseDate(s string, order DateOrder) (time.Time, error) {
+	if len(s) == len("20260301") && isDigits(s) {
+		return parseNumericTime(s, time.UTC)
+	}
+	m := datePart.FindStringSubmatch(s)
+	if m == nil {
+		return time.Time{}, errNoTime
+	}
+	day, month, year := m[1], m[3], m[4]
+	switch first, second := number[int](m[1]), number[int](m[3]); {
+	case !isDigits(m[1]):
+		day, month = month, day
+	case len(m[1]) == 4:
+		day, year = year, day
+	case !isDigits(m[3]), order == DayFirst:
+	case order == MonthFirst:
+		day, month = month, day
+	case m[2][0] == '.' && len(year) == 4: // Dots go with the day first.
+	case len(year) < 4, first <= 12 && second <= 12 && first != second:
+		return time.Time{}, errDateOrder
+	case second > 12:
+		day, month = month, day
+	}
+	if len(year) == 2 {
+		year = "20" + year
+	}
+	for candidate := time.January; candidate <= time.December; candidate++ {
+		if strings.HasPrefix(strings.ToLower(candidate.String()), month) {
+			month = strconv.Itoa(int(candidate))
+		}
+	}
+	if !isDigits(month) {
+		return time.Time{}, errNoTime
+	}
+	t, err := time.Parse("2006-1-2", year+"-"+month+"-"+day)
+	if err != nil {
+		return time.Time{}, errNoSuchDay
+	}
+	return t, nil
+}
+
+// onWallClock returns the time at which clocks in loc read as t does in UTC. A
+// time that they skip stays on its date.
+func onWallClock(t time.Time, loc *time.Location) (time.Time, error) {
+	if loc == time.UTC {
+		return t, nil
+	}
+	year, month, date := t.Date()
+	hour, minute, second := t.Clock()
+	local, day := time.Date(year, month, date, hour, minute, second, 0, loc), quota.DayOf(t)
+	if quota.DayOf(local) != day {
+		local = day.Start(loc)
+	}
+	if quota.DayOf(local) != day {
+		return time.Time{}, errNoSuchDay
+	}
+	return local, nil
+}
+
+func isTimeOfDay(s string) bool {
+	return strings.IndexByte(s, ':') == 1 || strings.IndexByte(s, ':') == 2
+}
+
+// number returns zero for what is no number.
+func number[N ~int | ~int64](digits string) N {
+	if !isDigits(digits) {
+		return 0
+	}
+	n, _ := strconv.ParseInt(digits, 10, 64)
+	return N(n)
+}
