@@ -13,10 +13,10 @@ import (
 	"github.com/quota/quota"
 )
 
-const (
-	absent     = -1
-	maxColumns = 4096
-)
+const absent = -1
+
+// ErrTooWide is the error for more than [MaxColumns] columns.
+var ErrTooWide = fmt.Errorf("there are more columns than the limit of %d", MaxColumns)
 
 var (
 	errEmpty = errors.New("it is empty")
@@ -34,8 +34,8 @@ type Mapper struct {
 
 // NewMapper finds the role of each named column.
 func NewMapper(names []string, opts Options) (*Mapper, error) {
-	if len(names) > maxColumns {
-		return nil, fmt.Errorf("there are more columns than the limit of %d", maxColumns)
+	if len(names) > MaxColumns {
+		return nil, ErrTooWide
 	}
 	opts.Location = cmp.Or(opts.Location, time.UTC)
 	m := &Mapper{opts: opts, names: slices.Clone(names), width: len(names)}

@@ -18,8 +18,9 @@ import (
 
 // Limits on input.
 const (
-	MaxRecord = 8 << 20 // bytes in a line, quoted row or JSON value
-	MaxDepth  = 64      // levels of JSON
+	MaxRecord  = 8 << 20 // bytes in a line, quoted row or JSON value
+	MaxDepth   = 64      // levels of JSON
+	MaxColumns = 4096
 
 	// Past freeExpansion bytes, gzip may expand maxExpansion times.
 	maxExpansion  = 500

@@ -43,7 +43,7 @@ var (
 // zone is read in loc, and stays on its date.
 func ParseTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
 	t, err := parseTime(strings.TrimSpace(s), loc, order)
-	if t = t.In(loc); err == nil && quota.DayOf(t).IsZero() {
+	if t = t.In(loc); err == nil && (t.IsZero() || quota.DayOf(t).IsZero()) { // To a Client, the zero time is now.
 		err = errNoSuchDay
 	}
 	if err != nil {

@@ -1,0 +1,167 @@
+// Package ingest feeds a [quota.Client] from files, streams and queues. It reads
+// tables of uploads in CSV, TSV and JSON Lines, and the change events of Canal,
+// Debezium and Maxwell. Package kafka connects it to a topic.
+package ingest
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path"
+	"sync"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/table"
+)
+
+const defaultPatience = time.Minute
+
+// ErrRejected is returned when some input was bad, or the store refused it, and
+// [Options.SkipBad] is not set.
+var ErrRejected = errors.New("rejected")
+
+// A Format is a kind of input. The zero Format is detected.
+type Format string
+
+// The formats. JSONL takes rows and any tool's change events.
+const (
+	CSV      Format = "csv"
+	TSV      Format = "tsv"
+	JSONL    Format = "jsonl"
+	Canal    Format = "canal"
+	Debezium Format = "debezium"
+	Maxwell  Format = "maxwell"
+)
+
+// Options configure an [Ingester]. The zero value works.
+type Options struct {
+	Format Format
+	// Encoding is a name such as "gb18030", for input without a byte-order mark.
+	Encoding string
+	// Columns names those that a common name does not find, as in
+	// "user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id".
+	Columns string
+	// DateOrder is "dmy" or "mdy". Without it, 03/04/2026 is refused.
+	DateOrder string
+	// Decimal is "point" or "comma". Without it, a size of 1.024 is refused.
+	Decimal string
+
+	// Tables are those whose change events count, as TABLE or DB.TABLE, with the
+	// wildcards of [path.Match]. Without any, a second table is an error.
+	Tables []string
+	// UploadDay charges a change or a soft delete to the day in the row's time
+	// column, and not to the day on which it was made.
+	UploadDay bool
+
+	// SkipBad goes on past bad rows in files and streams.
+	SkipBad bool
+	// OnReject is given what was passed over, or may not have counted. An error
+	// from it stops the work. The default logs them.
+	OnReject func([]Reject) error
+	// OnProgress is told now and then how many rows or messages have been checked
+	// in files, and how many have been dealt with.
+	OnProgress func(checked, done int64)
+	// Patience is how long files and streams wait for a store that has stopped
+	// answering. Default one minute.
+	Patience time.Duration
+	// Logger defaults to [slog.Default].
+	Logger *slog.Logger
+}
+
+// A Reject is a row or message that did not count, or may not have.
+type Reject struct {
+	Source string
+	Line   int    // zero for a message
+	Column string // empty if the fault is in no one column
+	Text   string // the row or message
+	// Event is what the store failed to count, and nil for bad input.
+	Event *quota.Event
+	// Err wraps [quota.ErrOutcomeUnknown] if Event may have counted.
+	Err error
+}
+
+// String returns the place and the cause.
+func (r Reject) String() string {
+	return (&table.RowError{File: r.Source, Line: r.Line, Column: r.Column, Err: r.Err}).Error()
+}
+
+// An Ingester counts input, one source at a time. Only Summary may be called
+// while another method runs.
+type Ingester struct {
+	client  *quota.Client
+	opts    Options
+	reading table.Options
+	decoder *decoder
+
+	checked, done int64
+	answered      bool // whether the store ever has
+
+	mu    sync.Mutex
+	tally tally
+}
+
+// New returns an Ingester that counts with client, in its zone. opts may be nil.
+func New(client *quota.Client, opts *Options) (*Ingester, error) {
+	if client == nil {
+		return nil, fmt.Errorf("%w: the client is nil", quota.ErrInvalid)
+	}
+	in := &Ingester{client: client}
+	if opts != nil {
+		in.opts = *opts
+	}
+	var err error
+	if in.reading, err = in.opts.reading(client.Now().Location()); err != nil {
+		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
+	}
+	in.opts.Patience = cmp.Or(in.opts.Patience, defaultPatience)
+	in.opts.Logger = cmp.Or(in.opts.Logger, slog.Default())
+	if in.opts.OnReject == nil {
+		in.opts.OnReject = in.logRejects
+	}
+	if in.opts.OnProgress == nil {
+		in.opts.OnProgress = func(int64, int64) {}
+	}
+	in.decoder = newDecoder(in.opts, in.reading)
+	return in, nil
+}
+
+func (o Options) reading(loc *time.Location) (table.Options, error) {
+	columns, err := table.ParseColumns(o.Columns)
+	reading := table.Options{
+		Format:    table.Format(o.Format),
+		Encoding:  o.Encoding,
+		Columns:   columns,
+		Location:  loc,
+		DateOrder: table.DateOrder(o.DateOrder),
+		Decimal:   table.Decimal(o.Decimal),
+	}
+	switch o.Format {
+	case "", CSV, TSV, JSONL:
+	case Canal, Debezium, Maxwell:
+		reading.Format = table.JSONL
+	default:
+		err = fmt.Errorf("the format %q is none of csv, tsv, jsonl, canal, debezium and maxwell", o.Format)
+	}
+	for _, pattern := range o.Tables {
+		if _, bad := path.Match(pattern, ""); bad != nil || pattern == "" {
+			err = fmt.Errorf("the table %q is no name or pattern", pattern)
+		}
+	}
+	return reading, cmp.Or(err, reading.Validate())
+}
+
+func (in *Ingester) logRejects(rejects []Reject) error {
+	for _, r := range rejects {
+		in.opts.Logger.Error("quota: input rejected", "cause", r.String(), "text", r.Text)
+	}
+	return nil
+}
+
+// Summary returns what the Ingester has done so far.
+func (in *Ingester) Summary() Summary {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.tally.summary()
+}

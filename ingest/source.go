@@ -1,0 +1,282 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/text"
+)
+
+const shownRejects = 10
+
+// A checkedFile is a file as it was when it was read whole.
+type checkedFile struct {
+	path   string
+	size   int64
+	digest string
+}
+
+// Files counts the files at paths, and those in folders. It reads them all
+// before it counts any, so that a bad row changes nothing. If the store cannot
+// tell whether some rows counted, it goes on, and returns
+// [quota.ErrOutcomeUnknown] at the end.
+//
+// A row without an id gets one from its position and the text of its whole
+// file. The same file therefore counts once, under any name, and a file that was
+// edited or appended to counts in full again.
+func (in *Ingester) Files(ctx context.Context, paths ...string) error {
+	files, err := in.check(ctx, paths)
+	if err != nil {
+		return err
+	}
+	return in.run(ctx, func(ctx context.Context, emit func(*batch) error) error {
+		for _, file := range files {
+			again, err := in.scanFile(ctx, file, emit)
+			if err != nil {
+				return err
+			}
+			if again != file {
+				return fmt.Errorf("%s changed while it was being counted: reconcile its days", text.Safe(file.path))
+			}
+		}
+		return nil
+	})
+}
+
+func (in *Ingester) check(ctx context.Context, paths []string) ([]checkedFile, error) {
+	var (
+		files []checkedFile
+		bad   badRows
+	)
+	note := func(b *batch) error {
+		in.checked += int64(b.records)
+		in.opts.OnProgress(in.checked, in.done)
+		if !in.opts.SkipBad {
+			bad.add(b.rejects)
+		}
+		return nil
+	}
+	for _, path := range paths {
+		names, err := table.List(path)
+		if err != nil {
+			return nil, err
+		}
+		if len(names) == 0 {
+			return nil, fmt.Errorf("%s: the folder has no data files", text.Safe(path))
+		}
+		for _, name := range names {
+			info, err := os.Stat(name)
+			if err != nil {
+				return nil, err
+			}
+			if !info.Mode().IsRegular() {
+				return nil, fmt.Errorf("%s is no regular file, and cannot be read twice", text.Safe(name))
+			}
+			file, err := in.scanFile(ctx, checkedFile{path: name, size: info.Size()}, note)
+			if err != nil {
+				return nil, err
+			}
+			files = append(files, file)
+		}
+	}
+	return files, bad.err("nothing was counted")
+}
+
+// scanFile leaves out what was appended since the file's size was taken.
+func (in *Ingester) scanFile(ctx context.Context, file checkedFile, emit func(*batch) error) (checkedFile, error) {
+	f, err := os.Open(file.path)
+	if err != nil {
+		return file, err
+	}
+	defer f.Close()
+	s := scan{in: in, source: file.path, idPrefix: file.digest, emit: emit}
+	file.digest, err = s.read(hookedReader{io.LimitReader(f, file.size), ctx.Err})
+	return file, err
+}
+
+// Stream counts the rows of r as they come, and holds none back while it waits
+// for more. It stops at a bad row, with those before it counted. A row without
+// an id counts each time that it is read. name is for messages.
+//
+// When ctx ends, Stream returns without waiting for a Read of r.
+func (in *Ingester) Stream(ctx context.Context, name string, r io.Reader) error {
+	return in.run(ctx, func(ctx context.Context, emit func(*batch) error) error {
+		piped, pipe := io.Pipe()
+		defer piped.Close()
+		go func() {
+			_, err := io.Copy(pipe, r)
+			pipe.CloseWithError(err)
+		}()
+		defer context.AfterFunc(ctx, func() { pipe.CloseWithError(ctx.Err()) })()
+
+		s := scan{in: in, source: name, stopAtBad: !in.opts.SkipBad, emit: emit}
+		_, err := s.read(hookedReader{piped, s.flush})
+		return err
+	})
+}
+
+// run counts one batch while produce decodes the next.
+func (in *Ingester) run(ctx context.Context, produce func(ctx context.Context, emit func(*batch) error) error) error {
+	producing, stop := context.WithCancel(ctx)
+	defer stop()
+	var (
+		counting errgroup.Group
+		spare    batch
+		bad      badRows
+	)
+	err := produce(producing, func(b *batch) error {
+		if err := counting.Wait(); err != nil {
+			return err
+		}
+		*b, spare = spare, *b
+		counting.Go(func() error {
+			err := in.count(ctx, &spare, in.client.Import, in.opts.Patience)
+			if err != nil {
+				stop()
+			}
+			bad.add(spare.rejects)
+			return err
+		})
+		return nil
+	})
+	switch err := cmp.Or(counting.Wait(), err); {
+	case err != nil:
+		return err
+	case bad.unknown > 0:
+		return fmt.Errorf("the input was read to its end, but for %s the %w", text.Plural(bad.unknown, "event"), quota.ErrOutcomeUnknown)
+	case in.opts.SkipBad:
+		return nil
+	}
+	return bad.err("the others were counted")
+}
+
+// A scan is one reading of a file or stream.
+type scan struct {
+	in        *Ingester
+	source    string
+	idPrefix  string // for rows without an id; none if empty
+	stopAtBad bool
+	emit      func(*batch) error
+	batch     batch
+}
+
+// read returns a digest of the rows' text, which leaves out how they were
+// compressed, encoded and ended.
+func (s *scan) read(input io.Reader) (digest string, err error) {
+	r, err := table.NewReader(s.source, input, s.in.reading)
+	if err != nil {
+		return "", err
+	}
+	hash, buf := sha256.New(), fingerprint{}.with(r.Header())
+	hash.Write(buf)
+	for n := int64(0); err == nil; n++ {
+		if err = s.next(r, n); err != nil {
+			break
+		}
+		buf = buf[:0].with(r.Raw())
+		hash.Write(buf)
+		if s.batch.full() {
+			err = s.flush()
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return shortID(hash.Sum(nil)), cmp.Or(s.flush(), err)
+}
+
+func (s *scan) next(r *table.Reader, n int64) error {
+	var (
+		row table.Row
+		err error
+		id  string
+	)
+	if r.IsJSON() {
+		_, err = r.NextJSON()
+	} else {
+		row, err = r.Next()
+	}
+	if _, bad := errors.AsType[*table.RowError](err); err != nil && !bad {
+		return err
+	}
+	if s.idPrefix != "" && row.ID == "" {
+		id = s.idPrefix + strconv.FormatInt(n, 36)
+	}
+	b, d := &s.batch, s.in.decoder
+	b.begin(record{s.source, r.Line(), r.Raw()})
+	if r.IsJSON() {
+		err = d.decode(b, id)
+	} else if err == nil {
+		err = d.addRow(b, row, id)
+	}
+	if err == nil {
+		return nil
+	}
+	reject := b.current.reject(err)
+	switch {
+	case errors.Is(err, errSecondTable):
+		return errors.New(reject.String())
+	case s.stopAtBad:
+		return fmt.Errorf("%w a row, and stopped there: %s", ErrRejected, reject)
+	}
+	b.rejects = append(b.rejects, reject)
+	return nil
+}
+
+func (s *scan) flush() error {
+	if s.batch.records == 0 {
+		return nil
+	}
+	defer s.batch.reset()
+	return s.emit(&s.batch)
+}
+
+// A hookedReader calls before ahead of each Read.
+type hookedReader struct {
+	io.Reader
+	before func() error
+}
+
+func (r hookedReader) Read(p []byte) (int, error) {
+	if err := r.before(); err != nil {
+		return 0, err
+	}
+	return r.Reader.Read(p)
+}
+
+// badRows gathers rejects for an error.
+type badRows struct {
+	count, unknown int
+	shown          strings.Builder
+}
+
+func (b *badRows) add(rejects []Reject) {
+	for _, r := range rejects {
+		if errors.Is(r.Err, quota.ErrOutcomeUnknown) {
+			b.unknown++
+		}
+		if b.count++; b.count <= shownRejects {
+			b.shown.WriteString("\n  " + r.String())
+		} else if b.count == shownRejects+1 {
+			b.shown.WriteString("\n  …")
+		}
+	}
+}
+
+func (b *badRows) err(consequence string) error {
+	if b.count == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w %s, and %s:%s", ErrRejected, text.Plural(b.count, "row"), consequence, &b.shown)
+}
