@@ -1,0 +1,85 @@
+package leveldbstore
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/quota/quota"
+)
+
+// Add implements [quota.Store].
+func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
+	t, err := s.begin(ctx)
+	if err != nil {
+		return quota.Result{Err: err}
+	}
+	defer t.end()
+	t.lock(w.User)
+	result, err := t.count(w)
+	if err == nil {
+		err = t.commit()
+	}
+	if err != nil {
+		return quota.Result{Err: err}
+	}
+	return result
+}
+
+// Apply implements [quota.Store].
+func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
+	results := make([]quota.Result, len(writes))
+	errs := updateEach(ctx, s, writes, func(w quota.Write) string { return w.User }, func(t *txn, i int) (err error) {
+		results[i], err = t.count(writes[i])
+		return err
+	})
+	for i, err := range errs {
+		if err != nil {
+			results[i] = quota.Result{Err: err}
+		}
+	}
+	return results
+}
+
+func (t *txn) count(w quota.Write) (result quota.Result, err error) {
+	counter, err := t.counter(w.Key)
+	if err != nil {
+		return result, err
+	}
+	if w.ID != "" {
+		seen, err := t.get(t.idKey(w.User, w.ID))
+		if err != nil {
+			return result, err
+		}
+		if result.Duplicate = seen.exists(); result.Duplicate && seen.unsure() {
+			return result, fmt.Errorf("%w: an earlier try of event %q got no answer", quota.ErrOutcomeUnknown, w.ID)
+		}
+	}
+	if !result.Duplicate {
+		if counter.Usage, err = counter.Add(w.Delta); err != nil {
+			return result, err
+		}
+	}
+	if w.HoldID != "" {
+		if err := t.release(w.User, w.HoldID); err != nil {
+			return result, err
+		}
+	}
+	if !result.Duplicate {
+		t.putCounter(counter)
+		if w.ID != "" {
+			t.put(t.idKey(w.User, w.ID), t.expiryAfter(w.IDWindow), idCounted)
+		}
+	}
+	result.Total = counter.Usage
+	return result, nil
+}
+
+// Range implements [quota.Store].
+func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]quota.Usage, error) {
+	t, err := s.begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer t.end()
+	return t.days(user, from, to)
+}

@@ -1,0 +1,150 @@
+package leveldbstore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/syndtr/goleveldb/leveldb/opt"
+	"github.com/syndtr/goleveldb/leveldb/util"
+
+	"github.com/quota/quota"
+)
+
+// Scan implements [quota.Store]. It reads a snapshot, in order of day and then
+// user, and gives each counter once.
+func (s *Store) Scan(ctx context.Context, from, to quota.Day, visit func([]quota.Counter) error) error {
+	keys := util.BytesPrefix([]byte{kindCounter})
+	if !from.IsZero() {
+		keys.Start = appendDay([]byte{kindCounter}, from)
+	}
+	if end := to.AddDays(1); !end.IsZero() {
+		keys.Limit = appendDay([]byte{kindCounter}, end)
+	}
+	return scan(ctx, s, keys, visit, func(key, value []byte, now int64) (c quota.Counter, keep bool, err error) {
+		if c.Key, err = decodeDayKey(key); err != nil {
+			return c, false, err
+		}
+		r, damage := decodeRecord(value, now)
+		c.Usage, c.Err = r.usage()
+		c.TTL, c.Err = r.ttl(now), cmp.Or(damage, c.Err)
+		return c, r.exists() || c.Err != nil, nil
+	})
+}
+
+// ScanIDs implements [quota.Store].
+func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) error {
+	return scan(ctx, s, util.BytesPrefix([]byte{kindEventID}), visit, func(key, value []byte, now int64) (quota.SeenID, bool, error) {
+		user, id, badKey := decodeText(key[1:])
+		r, badValue := decodeRecord(value, now)
+		return quota.SeenID{User: user, ID: string(id), TTL: r.ttl(now), Unsure: r.unsure()}, r.exists(), cmp.Or(badKey, badValue)
+	})
+}
+
+// scan passes visit, a page at a time, the items that pick keeps from a range
+// of keys.
+func scan[T any](ctx context.Context, s *Store, keys *util.Range, visit func([]T) error,
+	pick func(key, value []byte, now int64) (item T, keep bool, err error),
+) error {
+	if err := s.enter(ctx); err != nil {
+		return err
+	}
+	defer s.calls.Leave()
+	records := s.db.NewIterator(keys, &opt.ReadOptions{DontFillCache: true})
+	defer records.Release()
+
+	page := make([]T, 0, pageSize)
+	for more := records.Next(); more; page = page[:0] {
+		now := s.opts.Now().UnixMilli()
+		for read := 0; more && read < pageSize; read, more = read+1, records.Next() {
+			item, keep, err := pick(records.Key(), records.Value(), now)
+			if err != nil {
+				return err
+			}
+			if keep {
+				page = append(page, item)
+			}
+		}
+		if len(page) > 0 {
+			if err := visit(page); err != nil {
+				return err
+			}
+		}
+		if s.calls.Closed() {
+			return quota.ErrClosed
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+	}
+	if err := records.Error(); err != nil {
+		return readError(err)
+	}
+	return nil
+}
+
+// Lookup implements [quota.Store].
+func (s *Store) Lookup(ctx context.Context, keys []quota.Key) ([]quota.Counter, error) {
+	t, err := s.begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer t.end()
+	counters := make([]quota.Counter, len(keys))
+	for i, key := range keys {
+		if counters[i], err = t.counter(key); errors.Is(err, errBadRecord) {
+			counters[i] = quota.Counter{Key: key, Err: err}
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return counters, nil
+}
+
+// Correct implements [quota.Store].
+func (s *Store) Correct(ctx context.Context, corrections []quota.Correction) []error {
+	return updateEach(ctx, s, corrections, func(c quota.Correction) string { return c.User }, func(t *txn, i int) error {
+		return t.correct(corrections[i])
+	})
+}
+
+func (t *txn) correct(c quota.Correction) error {
+	counter, err := t.counter(c.Key)
+	if err != nil {
+		return err
+	}
+	corrected, err := t.get(t.dayKey(kindCorrected, c.Key))
+	if err != nil {
+		return err
+	}
+	delta, err := c.Delta(counter, corrected.exists())
+	if err != nil {
+		return err
+	}
+	if counter.Usage, err = counter.Add(delta); err != nil {
+		return err
+	}
+	t.putCounter(counter)
+	t.put(t.dayKey(kindCorrected, c.Key), t.expiryAfter(quota.CorrectionMemory))
+	return nil
+}
+
+// Put implements [quota.Store].
+func (s *Store) Put(ctx context.Context, counters []quota.Counter) error {
+	return cmp.Or(updateEach(ctx, s, counters, func(c quota.Counter) string { return c.User }, func(t *txn, i int) error {
+		t.putCounter(counters[i])
+		return nil
+	})...)
+}
+
+// PutIDs implements [quota.Store].
+func (s *Store) PutIDs(ctx context.Context, ids []quota.SeenID) error {
+	return cmp.Or(updateEach(ctx, s, ids, func(id quota.SeenID) string { return id.User }, func(t *txn, i int) error {
+		state := byte(idCounted)
+		if ids[i].Unsure {
+			state = idUnsure
+		}
+		t.put(t.idKey(ids[i].User, ids[i].ID), t.expiryAfter(ids[i].TTL), state)
+		return nil
+	})...)
+}
