@@ -1,0 +1,185 @@
+package keyspace
+
+import (
+	"math"
+	"strings"
+	"sync"
+	"sync/atomic"
+)
+
+const (
+	shardBits  = 6
+	shardCount = 1 << shardBits
+
+	// never is the deadline of a key without an expiry.
+	never = math.MaxInt64
+
+	// maxLockedWork is the most elements that a call handles under the lock of
+	// a shard.
+	maxLockedWork = 256
+)
+
+// A value is a *scalar, *hash, *set or *list.
+type value interface {
+	bytes() int64
+}
+
+type record struct {
+	timer    int    // index in the shard's heap, unless the deadline is never
+	lastUse  uint64 // kept only for the LRU policies
+	deadline int64  // Unix milliseconds
+	value    value
+}
+
+// keyBytes is what a key costs without its value. It counts a timer for every
+// key, so that an expiry can be set however full the keyspace is.
+func keyBytes(key string) int64 {
+	return sizeOf[item[record]]() + minBucketsPerItem*sizeOf[link]() + sizeOf[timer]() + textBytes(key)
+}
+
+// A shard is the keys that share a lock.
+type shard struct {
+	mu sync.Mutex
+	// The padding keeps callers that take the lock from evicting the fields
+	// below from the caches of other cores.
+	_ [56]byte
+
+	owner   *Keyspace
+	keys    table[record]
+	timers  vector[timer]
+	soonest atomic.Int64 // the first deadline, for those who do not hold the lock
+
+	busy     map[string]bool // keys that a call is working on without the lock
+	released sync.Cond       // signals that a key has left busy
+
+	hits, misses, expired, evicted uint64
+}
+
+func (s *shard) recordAt(position int) *record { return &s.keys.at(position).value }
+
+func (s *shard) isBusy(key string) bool { return len(s.busy) > 0 && s.busy[key] }
+
+// insert adds a key that is absent. It also removes two that are due, so that
+// no rate of writes can outrun expiry.
+func (s *shard) insert(key string, hash uint32, v value, deadline int64) {
+	k := s.owner
+	position := s.keys.add(strings.Clone(key), hash, record{value: v, deadline: never, lastUse: k.tick()})
+	s.setDeadline(position, deadline)
+	k.used.Add(keyBytes(key) + v.bytes())
+	if s.soonest.Load() <= k.horizon.Load() {
+		s.expireDue(k.now(), 2)
+	}
+}
+
+func (s *shard) remove(position int) {
+	it := s.keys.at(position)
+	s.owner.used.Add(-keyBytes(it.name) - it.value.value.bytes())
+	s.setDeadline(position, never)
+	s.keys.remove(position)
+	if position < s.keys.len() {
+		if moved := s.recordAt(position); moved.deadline != never {
+			s.timers.at(moved.timer).position = position
+		}
+	}
+}
+
+// drop removes a key that no caller asked to remove, and reports it.
+func (s *shard) drop(position int, cause Cause) {
+	key := s.keys.at(position).name
+	s.remove(position)
+	if cause == Expired {
+		s.expired++
+	} else {
+		s.evicted++
+	}
+	if report := s.owner.opts.OnRemove; report != nil {
+		report(key, cause)
+	}
+}
+
+// expireDue drops up to limit keys that are due, and returns how many.
+func (s *shard) expireDue(now int64, limit int) (n int) {
+	for ; n < limit && s.soonest.Load() <= now; n++ {
+		position := s.timers.at(0).position
+		if s.isBusy(s.keys.at(position).name) {
+			break
+		}
+		s.drop(position, Expired)
+	}
+	return n
+}
+
+// A slot is the place of one key, in a shard that the caller has locked. It
+// leaves out the key itself, which can then stay on the caller's stack.
+type slot struct {
+	*shard
+	*record  // nil if the key is absent
+	position int
+	hash     uint32
+}
+
+func (k *Keyspace) slotOf(key string) slot {
+	hash := hashOf(key)
+	return slot{shard: &k.shards[hash>>(64-shardBits)], hash: uint32(hash)}
+}
+
+// lock returns the slot of key, locked and not yet loaded.
+func (k *Keyspace) lock(key string) slot {
+	at := k.slotOf(key)
+	at.mu.Lock()
+	for at.isBusy(key) {
+		at.released.Wait()
+	}
+	return at
+}
+
+func (at *slot) unlock() { at.mu.Unlock() }
+
+// peek looks key up, expires it if it is due, and reports whether it exists.
+func (at *slot) peek(key string) bool {
+	at.position, at.record = at.keys.find(key, at.hash)
+	if k := at.owner; at.record != nil && at.deadline <= k.horizon.Load() && at.deadline <= k.now() {
+		at.drop(at.position, Expired)
+		at.position, at.record = absent, nil
+	}
+	return at.record != nil
+}
+
+// load is peek for a call that counts as a use of the key.
+func (at *slot) load(key string) bool {
+	if !at.peek(key) {
+		return false
+	}
+	if at.owner.tracksUse {
+		at.lastUse = at.owner.tick()
+	}
+	return true
+}
+
+// loadToRead is load for a call that counts as a hit or a miss.
+func (at *slot) loadToRead(key string) bool {
+	if !at.load(key) {
+		at.misses++
+		return false
+	}
+	at.hits++
+	return true
+}
+
+// run calls work, which handles size elements of the value of key. If they are
+// many it lets go of the shard meanwhile, and only calls for that key wait.
+func (at *slot) run(key string, size int, work func()) {
+	if size <= maxLockedWork {
+		work()
+		return
+	}
+	at.busy[strings.Clone(key)] = true
+	at.mu.Unlock()
+	defer func() {
+		at.mu.Lock()
+		delete(at.busy, key)
+		at.released.Broadcast()
+		at.position, at.record = at.keys.find(key, at.hash)
+	}()
+	work()
+}
