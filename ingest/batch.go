@@ -18,12 +18,13 @@ const (
 type record struct {
 	source string
 	line   int
+	header string
 	text   string
 }
 
 func (r record) reject(err error) Reject {
 	located := table.Locate(err, r.source, r.line)
-	return Reject{Source: r.source, Line: r.line, Column: located.Column, Text: r.text, Err: located.Err}
+	return Reject{Source: r.source, Line: r.line, Column: located.Column, Header: r.header, Text: r.text, Err: located.Err}
 }
 
 type skipped struct {
@@ -35,6 +36,7 @@ type skipped struct {
 type batch struct {
 	current       record // the one being decoded
 	records, size int
+	withoutID     int64
 
 	events  []quota.Event
 	origins []record // of each event

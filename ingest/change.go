@@ -21,6 +21,7 @@ const (
 
 var (
 	errSecondTable = errors.New("choose with --table")
+	errNoNulls     = errors.New("the update lists no old values, so nulls were left out: set output_nulls=true in Maxwell, or upgrade Canal")
 	errTruncate    = errors.New("the table was truncated, and the event does not say whose rows went: reconcile the counters with the database")
 
 	truncateSQL = regexp.MustCompile(`(?is)^(\s|/\*.*?\*/)*(truncate\s|alter\s+table\s.*\s(truncate|drop)\s+partition\s)`)
@@ -204,7 +205,10 @@ func (d *decoder) setImages(c *change, verb string, row, old table.Cell) error {
 		}
 		d.before = old.Members(d.before)
 		changed := len(d.before)
-		if max(changed, len(d.after)) > table.MaxColumns {
+		switch {
+		case changed == 0:
+			return errNoNulls
+		case max(changed, len(d.after)) > table.MaxColumns:
 			return table.ErrTooWide
 		}
 		for _, member := range d.after {

@@ -40,6 +40,7 @@ func (in *Ingester) count(ctx context.Context, b *batch, apply applyFunc, patien
 			stopped = cmp.Or(stopped, result.Err)
 		}
 	}
+	in.tally.WithoutID += b.withoutID
 	for _, s := range b.skips {
 		in.tally.skip(s)
 	}

@@ -100,6 +100,9 @@ func formatOf(m table.Object) Format {
 
 // addRow adds the upload that a row of a table stands for, and its soft delete.
 func (d *decoder) addRow(b *batch, row table.Row, id string) error {
+	if row.ID == "" {
+		b.withoutID++
+	}
 	upload := quota.Event{User: row.User, At: row.At, Delta: row.Usage, ID: cmp.Or(row.ID, id)}
 	if row.Deleted.IsZero() {
 		b.add(upload)

@@ -129,6 +129,7 @@ func decodings() map[string]decoding {
 		"nulls before":           {debezium("d", `{"id":1,"user_id":null,"size":null}`, "null", mysqlAt), none, "binlog_row_image=FULL"},
 		"empty file deleted":     {debezium("d", edit(row1, "100", "0"), "null", postgres), none, "7 03-02 -1 0"},
 		"no old":                 {maxwell("update", row1, "null"), none, "binlog_row_image=FULL"},
+		"nulls left out":         {maxwell("update", gone, "{}"), none, "output_nulls=true"},
 		"old is short":           {canal("UPDATE", "["+row1+","+row1+"]", `[{"size":"1"}]`), none, "in row 1 of 2: the event lacks the row's before-image"},
 		"minimal image":          {canal("DELETE", `[{"id":"1"}]`, "null"), none, "binlog_row_image=FULL"},
 		"flattened":              {edit(row1, `"id"`, `"__deleted":"true","id"`), none, "ExtractNewRecordState"},

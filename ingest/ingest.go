@@ -75,6 +75,7 @@ type Reject struct {
 	Source string
 	Line   int    // zero for a message
 	Column string // empty if the fault is in no one column
+	Header string // the header row of CSV or TSV
 	Text   string // the row or message
 	// Event is what the store failed to count, and nil for bad input.
 	Event *quota.Event

@@ -214,7 +214,7 @@ func (s *scan) next(r *table.Reader, n int64) error {
 		id = s.idPrefix + strconv.FormatInt(n, 36)
 	}
 	b, d := &s.batch, s.in.decoder
-	b.begin(record{s.source, r.Line(), r.Raw()})
+	b.begin(record{s.source, r.Line(), r.Header(), r.Raw()})
 	if r.IsJSON() {
 		err = d.decode(b, id)
 	} else if err == nil {

@@ -39,11 +39,11 @@ type Summary struct {
 	Skipped    map[Skip]int64 `json:"skipped,omitempty"`
 	// OtherTables names the first few that were skipped.
 	OtherTables []string `json:"other_tables,omitempty"`
+	// WithoutID is how many rows had no id of their own.
+	WithoutID int64 `json:"without_id"`
 
 	// The rest is about the events that were counted.
 
-	// WithoutID is how many would count again if they were read again.
-	WithoutID int64 `json:"without_id"`
 	// Total stops at the ends of int64.
 	Total    quota.Usage `json:"total"`
 	Users    int         `json:"users"`
@@ -74,9 +74,6 @@ func (t *tally) count(e quota.Event) {
 		t.users, t.days = map[string]*UserUsage{}, map[quota.Day]struct{}{}
 	}
 	t.Events++
-	if e.ID == "" {
-		t.WithoutID++
-	}
 	t.Total = addClamped(t.Total, e.Delta)
 	t.days[quota.DayOf(e.At)] = struct{}{}
 
