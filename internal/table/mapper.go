@@ -139,8 +139,8 @@ func (m *Mapper) Row(cells []Cell) (Row, error) {
 		row.At = r.time()
 		row.Day = quota.DayOf(row.At)
 	}
-	if !r.cell(Files).isEmpty() {
-		row.Files = read(&r, Files, r.count)
+	if !r.cell(Files).isEmpty() || m.opts.NullIsZero && m.Has(Files) {
+		row.Files = r.amount(Files, r.count)
 	}
 	if !r.cell(ID).isEmpty() {
 		row.ID = read(&r, ID, parseID)
@@ -202,17 +202,18 @@ func (m *Mapper) count(c Cell) (int64, error) { return parseQuantity(c, m.opts.D
 
 func (m *Mapper) bytes(c Cell) (int64, error) { return parseQuantity(c, m.opts.Decimal, sizeUnits) }
 
+func (r *rowReader) amount(role Role, parse func(Cell) (int64, error)) int64 {
+	if !r.Has(role) || r.opts.NullIsZero && r.cell(role).Kind == Null {
+		return 0
+	}
+	return read(r, role, parse)
+}
+
 func (r *rowReader) size() int64 {
-	part := func(role Role, parse func(Cell) (int64, error)) int64 {
-		if !r.Has(role) || r.opts.NullIsZero && r.cell(role).Kind == Null {
-			return 0
-		}
-		return read(r, role, parse)
-	}
 	if !r.Has(BytesHigh) {
-		return part(Bytes, r.bytes)
+		return r.amount(Bytes, r.bytes)
 	}
-	high, low := part(BytesHigh, r.count), part(BytesLow, r.count)
+	high, low := r.amount(BytesHigh, r.count), r.amount(BytesLow, r.count)
 	sum, err := quota.Usage{Bytes: high << 30}.Add(quota.Usage{Bytes: low})
 	if err != nil || high > math.MaxInt64>>30 || high < math.MinInt64>>30 {
 		r.fail(BytesHigh, fmt.Errorf("%d GiB and %d bytes do not fit in 64 bits", high, low))

@@ -131,6 +131,10 @@ func TestColumns(t *testing.T) {
 			[]string{`"a 2026-03-01 1 0`, "=b  2026-03-01 1 5"},
 		},
 		{
+			sample{head + "a,2026-03-01,NULL,1\na,2026-03-01,,1", Options{NullIsZero: true}},
+			[]string{"a 2026-03-01 0 1", `bad f:3: column "files": it is empty`},
+		},
+		{
 			sample{input: "user,day,bytes,deleted\na,2026-03-01,1,0\na,2026-03-01,1,1\na,2026-03-01,1,2026-03-05 10:00:00\na,2026-03-01,1,0000-00-00 00:00:00"},
 			[]string{"a 2026-03-01 1 1", "a 2026-03-01 1 1 2026-03-01", "a 2026-03-01 1 1 2026-03-05", "a 2026-03-01 1 1"},
 		},

@@ -55,7 +55,8 @@ type Options struct {
 	// Constants are further columns, by name, with one value for every row. A
 	// column of the input comes before a constant with the same role.
 	Constants map[string]string
-	// NullIsZero reads a missing size as zero, as SQL's SUM does.
+	// NullIsZero reads a null size or number of files as zero, as SQL's SUM does,
+	// and refuses an empty one. Without it, either number of files is 1.
 	NullIsZero bool
 	// Timeless ignores the time and day, and leaves them zero in a Row.
 	Timeless bool
