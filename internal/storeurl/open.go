@@ -1,0 +1,108 @@
+package storeurl
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/leveldbstore"
+)
+
+// Options say how to open a store. The zero value works.
+type Options struct {
+	// MustExist refuses to create a LevelDB folder.
+	MustExist bool
+	// Now is the clock of the stores that run in this process.
+	Now    func() time.Time
+	Logger *slog.Logger
+}
+
+// A Backend is an open store, with the parts that only some stores have.
+type Backend struct {
+	URL   *URL
+	Store quota.Store
+
+	LevelDB *leveldbstore.Store   // nil unless the store is LevelDB
+	Redis   redis.UniversalClient // nil unless the store is Redis
+}
+
+type redisOptions struct {
+	Scripts                          bool
+	Prefix, DateLayout               string
+	TTLSpread, WaitTimeout, RetryFor time.Duration
+	WaitReplicas                     int
+}
+
+// Open opens the store. It does not wait for a server: see [Backend.Ping].
+func (u *URL) Open(opts Options) (b *Backend, err error) {
+	b = &Backend{URL: u}
+	switch u.scheme {
+	case schemeLevelDB:
+		o := u.leveldb
+		o.TTL, o.MustExist, o.Now, o.Logger = u.ttl, opts.MustExist, opts.Now, opts.Logger
+		b.LevelDB, err = leveldbstore.Open(u.dir, &o)
+		b.Store = b.LevelDB
+	case schemeMemory:
+		err = errors.New("memory: is not built yet")
+	default:
+		b.Redis, err = u.redisClient()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
+	conn := u.conn
+	conn.ContextTimeoutEnabled = true
+	if conn.TLSConfig, err = u.tls.config(); err != nil {
+		return nil, err
+	}
+	if u.passwordFile != "" {
+		password, err := os.ReadFile(u.passwordFile)
+		if err != nil {
+			return nil, fmt.Errorf("password_file: %w", err)
+		}
+		conn.Password = strings.TrimRight(string(password), "\r\n")
+	}
+	switch u.scheme {
+	case schemeCluster:
+		return redis.NewClusterClient(conn.Cluster()), nil
+	case schemeSentinel:
+		return redis.NewFailoverClient(conn.Failover()), nil
+	}
+	return redis.NewClient(conn.Simple()), nil
+}
+
+// Ping fails quickly for a wrong address or login, where a call of the store
+// would wait for a failover to end.
+func (b *Backend) Ping(ctx context.Context) error {
+	if b.Redis == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	if err := b.Redis.Ping(ctx).Err(); err != nil {
+		return fmt.Errorf("cannot reach %s: %w", b.URL, err)
+	}
+	return nil
+}
+
+// Close closes the store and its connections.
+func (b *Backend) Close() (err error) {
+	if b.Store != nil {
+		err = b.Store.Close()
+	}
+	if b.Redis != nil {
+		err = errors.Join(err, b.Redis.Close())
+	}
+	return err
+}

@@ -1,0 +1,125 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"runtime/debug"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+)
+
+// A system is all that the command takes from its process, so that tests can
+// stand in for it.
+type system struct {
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	// The widths are in columns, and zero for a stream that is no terminal.
+	stdoutWidth, stderrWidth int
+
+	getenv func(string) string
+	now    func() time.Time
+}
+
+// An app is one run of the command.
+type app struct {
+	system
+	console *console
+	log     *slog.Logger
+
+	storeURL  string
+	mirrorURL string
+	zone      *time.Location
+	json      bool
+	logLevel  slog.LevelVar
+
+	started bool // the command line was accepted
+	closers []func() error
+}
+
+func newApp(sys system) *app {
+	a := &app{system: sys, console: newConsole(sys), zone: time.UTC}
+	a.stdout, a.stderr = writerFunc(a.console.writeResult), writerFunc(a.console.writeLog)
+	a.log = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: &a.logLevel}))
+	return a
+}
+
+// run carries out a command line, and returns the exit status.
+func (a *app) run(ctx context.Context, args []string) int {
+	root := a.rootCommand()
+	root.SetArgs(append([]string{}, args...)) // cobra reads os.Args for nil
+	cmd, err := root.ExecuteContextC(ctx)
+	if err != nil && !a.started {
+		err = usageError{err}
+	}
+	err = withCleanup(err, a.close())
+	a.console.clearProgress()
+	return a.exit(ctx, cmd, args, err)
+}
+
+// close closes what the command opened, the latest first.
+func (a *app) close() (err error) {
+	for _, closer := range slices.Backward(a.closers) {
+		err = errors.Join(err, closer())
+	}
+	a.closers = nil
+	return err
+}
+
+func (a *app) rootCommand() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "quota",
+		Short: "Count the files and bytes that each user uploads per day",
+		Long: `Count the files and bytes that each user uploads per day.
+
+Stores:
+  leveldb:DIR                    an embedded database; the default is ` + defaultStore + `
+  redis://USER:PASSWORD@HOST     one server; rediss:// for TLS
+  redis-cluster://H1,H2          a cluster
+  redis-sentinel://H1,H2/NAME    a primary that sentinels watch
+  memory:                        gone when the command ends
+
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as they are.`,
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetIn(a.stdin)
+	root.SetOut(a.stdout)
+	root.SetErr(a.stderr)
+
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.storeURL, "store", "", "the store's `URL` (default $QUOTA_STORE, or "+defaultStore+")")
+	flags.Var(zoneValue{&a.zone}, "tz", "the `ZONE` whose calendar days are counted, such as Asia/Shanghai")
+	flags.BoolVar(&a.json, "json", false, "print results as JSON")
+	flags.BoolFunc("verbose", "log details, those of the Redis client too", func(string) error {
+		a.logLevel.Set(slog.LevelDebug)
+		return nil
+	})
+
+	for _, cmd := range []*cobra.Command{
+		a.addCommand(), a.getCommand(), a.rangeCommand(), a.exportCommand(),
+		a.ingestCommand(), a.reconcileCommand(), a.doctorCommand(), a.reapCommand(),
+	} {
+		run := cmd.RunE
+		cmd.RunE = func(cmd *cobra.Command, args []string) error {
+			if err := refuseEmpty(cmd, "store", "mirror"); err != nil {
+				return err
+			}
+			a.started = true
+			return run(cmd, args)
+		}
+		root.AddCommand(cmd)
+	}
+	return root
+}
+
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
+}

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/leveldbstore"
+)
+
+const defaultStore = "leveldb:quota-data"
+
+// An access says whether opening a store may create it.
+type access int
+
+const (
+	// mustExist keeps a mistyped folder from reading as zeros.
+	mustExist access = iota
+	mayCreate
+)
+
+// A connection is the store that --store and --mirror name.
+type connection struct {
+	client *quota.Client
+	store  quota.Store
+	// backend is --store alone, with the parts that only Redis or LevelDB has.
+	backend *storeurl.Backend
+}
+
+// connect opens the command's store. It is closed when the command ends.
+func (a *app) connect(ctx context.Context, how access) (*connection, error) {
+	url, err := a.parseStore()
+	if err != nil {
+		return nil, err
+	}
+	backend, err := a.open(ctx, url, how)
+	if err != nil {
+		return nil, err
+	}
+	c := &connection{store: backend.Store, backend: backend}
+	c.client, err = quota.New(c.store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log})
+	return c, err
+}
+
+// parseStore reads the URL that --store or its defaults give.
+func (a *app) parseStore() (*storeurl.URL, error) {
+	if fromEnv := a.getenv("QUOTA_STORE"); a.storeURL == "" && fromEnv != "" {
+		return parseURL("QUOTA_STORE", fromEnv)
+	}
+	return parseURL("--store", cmp.Or(a.storeURL, defaultStore))
+}
+
+func parseURL(source, raw string) (*storeurl.URL, error) {
+	url, err := storeurl.Parse(raw)
+	if err != nil {
+		return nil, usagef("%s: %w", source, err)
+	}
+	return url, nil
+}
+
+// open opens one store until the command ends, and checks that it answers.
+func (a *app) open(ctx context.Context, url *storeurl.URL, how access) (*storeurl.Backend, error) {
+	backend, err := a.openUnchecked(url, how)
+	if err != nil {
+		return nil, err
+	}
+	return backend, backend.Ping(ctx)
+}
+
+func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, error) {
+	backend, err := url.Open(storeurl.Options{MustExist: how == mustExist, Now: a.now, Logger: a.log})
+	switch {
+	case errors.Is(err, leveldbstore.ErrLocked):
+		return nil, fmt.Errorf("%w\nLevelDB admits one process at a time. Stop that process, or work through it: "+
+			"a service can sync and switch stores on its admin port (see docs/migration.md)", err)
+	case errors.Is(err, fs.ErrNotExist) && !url.IsRedis() && how == mustExist:
+		return nil, fmt.Errorf("%w\nCheck the store's URL, or count something first with quota add or quota ingest", err)
+	case errors.Is(err, quota.ErrInvalid):
+		return nil, usagef("%s: %w", url, err)
+	case err != nil:
+		return nil, err
+	}
+	a.closers = append(a.closers, backend.Close)
+	return backend, nil
+}
