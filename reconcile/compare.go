@@ -1,0 +1,209 @@
+package reconcile
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/extsort"
+	"github.com/quota/quota/internal/text"
+)
+
+// The guard against a source that is incomplete.
+const (
+	guardedAbove   = 100 // counters
+	loweredPercent = 20
+)
+
+// A target is one store of a job, with what is known of it.
+type target struct {
+	*job
+	index int
+	store quota.Store
+	tally *StoreReport
+
+	scanned *extsort.Sorter[quota.Counter]
+	perDay  map[quota.Day]int64 // counters that are not zero
+	plan    *extsort.Sorter[Difference]
+}
+
+var differences = extsort.Codec[Difference]{
+	Encode: func(e *extsort.Encoder, d Difference) quota.Key {
+		e.Text(string(d.Kind))
+		e.Usage(d.Old)
+		e.Usage(d.New)
+		return d.Key
+	},
+	Decode: func(d *extsort.Decoder, key quota.Key) Difference {
+		return Difference{Key: key, Kind: Kind(d.Text()), Old: d.Usage(), New: d.Usage()}
+	},
+}
+
+func newTarget(j *job, index int, store quota.Store) *target {
+	j.report.Stores[index].Largest = []Difference{} // a list in JSON, never null
+	return &target{
+		job: j, index: index, store: store, tally: &j.report.Stores[index], perDay: map[quota.Day]int64{},
+		scanned: newSorter(j, extsort.Counters), plan: newSorter(j, differences),
+	}
+}
+
+func (t *target) close() { _, _ = t.scanned.Close(), t.plan.Close() }
+
+func (t *target) scan(ctx context.Context) error {
+	err := t.store.Scan(ctx, t.report.From, t.report.To, func(page []quota.Counter) error {
+		for _, c := range page {
+			if !t.owns(c.User) {
+				continue
+			}
+			if err := t.scanned.Add(c); err != nil {
+				return err
+			}
+		}
+		t.advance(&t.progress.Scanned, len(page))
+		return t.pace(ctx, len(page))
+	})
+	if err != nil {
+		return fmt.Errorf("scanning the store: %w", err)
+	}
+	return nil
+}
+
+// A suspect is a counter that the scan showed to differ, or did not show.
+type suspect struct {
+	scanned quota.Counter
+	want    quota.Usage
+	listed  bool // whether the source has it
+}
+
+// compare walks the scan and the source's totals side by side, and plans the
+// corrections.
+func (t *target) compare(ctx context.Context, totals *cursor, live bool) error {
+	stored := newCursor(t.scanned, func(first, _ quota.Counter) (quota.Counter, error) { return first, nil })
+	suspects := make([]suspect, 0, t.batch)
+	for (stored.valid || totals.valid) && stored.err == nil && totals.err == nil {
+		s := pair(stored, totals)
+		if exists(s.scanned) {
+			t.tally.Counters++
+		}
+		if s.scanned.Usage != (quota.Usage{}) {
+			t.perDay[s.scanned.Day]++
+		}
+		if holds(s.scanned, s.want) {
+			continue
+		}
+		if suspects = append(suspects, s); len(suspects) == t.batch {
+			if err := t.confirm(ctx, suspects, live); err != nil {
+				return err
+			}
+			suspects = suspects[:0]
+		}
+	}
+	if err := cmp.Or(stored.err, totals.err); err != nil {
+		return err
+	}
+	return cmp.Or(t.confirm(ctx, suspects, live), t.scanned.Close())
+}
+
+// pair takes the least key from one cursor or both.
+func pair(stored, totals *cursor) suspect {
+	switch {
+	case stored.valid && totals.valid && stored.Key == totals.Key:
+		return suspect{stored.pop(), totals.pop().Usage, true}
+	case !totals.valid, stored.valid && extsort.Compare(stored.Key, totals.Key) < 0:
+		return suspect{scanned: stored.pop()}
+	}
+	total := totals.pop()
+	return suspect{quota.Counter{Key: total.Key}, total.Usage, true}
+}
+
+func exists(c quota.Counter) bool { return c.TTL != 0 || c.Err != nil }
+
+// holds reports whether c needs no correction to be want.
+func holds(c quota.Counter, want quota.Usage) bool {
+	return c.Usage == want && c.Err == nil && c.TTL != quota.NoExpiry
+}
+
+// confirm reads the suspects again, since a scan can miss a counter and writes
+// go on.
+func (t *target) confirm(ctx context.Context, suspects []suspect, live bool) error {
+	current, err := lookup(ctx, t, suspects, func(s suspect) quota.Key { return s.scanned.Key })
+	if err != nil {
+		return err
+	}
+	var found []Difference
+	for i, s := range suspects {
+		if d := s.judge(current[i], live); d.Kind != "" {
+			found = append(found, d)
+		}
+	}
+	return t.note(found)
+}
+
+// judge names the difference, if there is one, given the counter as it is now.
+func (s suspect) judge(now quota.Counter, live bool) Difference {
+	// Correcting from the scanned value keeps every write since the scan. That is
+	// right only if the source cannot have those writes too.
+	d := Difference{Key: s.scanned.Key, Old: s.scanned.Usage, New: s.want}
+	right := now.Usage == s.want || s.scanned.Usage == s.want && s.scanned.Err == nil
+	switch changed := now.Usage != s.scanned.Usage; {
+	case now.Err != nil:
+		d.Kind = Damaged
+	case right && now.TTL == quota.NoExpiry:
+		d.Kind, d.Old, d.New = NoExpiry, now.Usage, now.Usage
+	case right:
+	case changed && (live || s.scanned.Err != nil || exists(now) != exists(s.scanned)):
+		d.Kind, d.Old = Busy, now.Usage
+	case !exists(now):
+		d.Kind = Missing
+	case !s.listed:
+		d.Kind = Extra
+	default:
+		d.Kind = Wrong
+	}
+	return d
+}
+
+func lookup[T any](ctx context.Context, t *target, items []T, key func(T) quota.Key) ([]quota.Counter, error) {
+	if err := t.pace(ctx, len(items)); err != nil || len(items) == 0 {
+		return nil, err
+	}
+	keys := make([]quota.Key, len(items))
+	for i, item := range items {
+		keys[i] = key(item)
+	}
+	counters, err := t.store.Lookup(ctx, keys)
+	if err != nil {
+		return nil, fmt.Errorf("reading the store: %w", err)
+	}
+	return counters, nil
+}
+
+// note adds differences to the report and the plan.
+func (t *target) note(found []Difference) error {
+	for _, d := range found {
+		t.tally.add(d)
+		if err := t.plan.Add(d); err != nil {
+			return err
+		}
+	}
+	t.advance(&t.progress.Differences, len(found))
+	return nil
+}
+
+// doubt returns why the plan looks like the work of an incomplete source, or "".
+func (t *target) doubt(truth *truth) string {
+	if r := t.tally; r.Counters > guardedAbove && r.Lowered*100 > r.Counters*loweredPercent {
+		return fmt.Sprintf("the source would zero or lower %s of %s, which is more than %d%%",
+			text.Count(r.Lowered), text.Plural(r.Counters, "counter"), loweredPercent)
+	}
+	// In a long period, one lost partition stays under the percentage.
+	for _, day := range slices.SortedFunc(maps.Keys(t.perDay), quota.Day.Compare) {
+		if t.perDay[day] > guardedAbove && !truth.days[day] {
+			return fmt.Sprintf("the source is empty for %s, which has %s", day, text.Plural(t.perDay[day], "counter"))
+		}
+	}
+	return ""
+}

@@ -1,0 +1,102 @@
+package reconcile
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/text"
+)
+
+var errStale = errors.New("the counters were read too long ago to correct them safely: raise the rate, or split the job into shards")
+
+// carryOut works through the plan, a batch at a time.
+func (t *target) carryOut(ctx context.Context) error {
+	plan := t.plan.Sorted()
+	for {
+		var batch []entry
+		for len(batch) < t.batch {
+			d, ok := plan.Next()
+			if !ok {
+				break
+			}
+			e := entry{Store: t.index, Difference: d, State: found}
+			if t.opts.Apply && d.Kind.correctable() {
+				e.State = planned
+			}
+			batch = append(batch, e)
+		}
+		if len(batch) == 0 {
+			return plan.Err()
+		}
+		if err := t.correct(ctx, batch); err != nil {
+			return err
+		}
+	}
+}
+
+// correct records a batch, makes its planned changes, and records what came of
+// them. A change with an unknown outcome stays planned in the journal.
+func (t *target) correct(ctx context.Context, batch []entry) error {
+	var corrections []quota.Correction
+	var changes []entry
+	for _, e := range batch {
+		if e.State == planned {
+			changes, corrections = append(changes, e), append(corrections, quota.Correction{Key: e.Key, Old: e.Old, New: e.New})
+		}
+	}
+	if err := t.pace(ctx, len(changes)); err != nil {
+		return err
+	}
+	if err := t.journal.write(batch); err != nil || len(changes) == 0 {
+		return err
+	}
+	if err := t.journal.sync(); err != nil {
+		return err
+	}
+	// Past this, a store may have forgotten that another job corrected a counter.
+	if t.opts.Now().Sub(t.began) >= quota.CorrectionMemory {
+		return errStale
+	}
+
+	var failure error
+	var settled, conflicts []entry
+	before := t.tally.Corrected
+	for i, err := range t.store.Correct(ctx, corrections) {
+		e := changes[i]
+		e.State = left
+		switch {
+		case err == nil:
+			e.State = made
+			t.tally.Corrected++
+			t.tally.Left--
+		case errors.Is(err, quota.ErrConflict):
+			conflicts = append(conflicts, e)
+		case errors.Is(err, quota.ErrCorrupt), errors.Is(err, quota.ErrOverflow): // faults of this counter alone
+		case failure == nil:
+			failure = fmt.Errorf("correcting user %s on %s: %w", text.Safe(e.User), e.Day, err)
+		}
+		if !errors.Is(err, quota.ErrOutcomeUnknown) {
+			settled = append(settled, e)
+		}
+	}
+	t.advance(&t.progress.Corrected, int(t.tally.Corrected-before))
+	if err := cmp.Or(failure, t.journal.write(settled)); err != nil {
+		return err
+	}
+	return t.recheck(ctx, conflicts)
+}
+
+// recheck finds the counters that another job has put right.
+func (t *target) recheck(ctx context.Context, conflicts []entry) error {
+	current, err := lookup(ctx, t, conflicts, func(e entry) quota.Key { return e.Key })
+	for i, c := range current {
+		if holds(c, conflicts[i].New) {
+			t.tally.Overtaken++
+			t.tally.Left--
+		}
+	}
+	return err
+}

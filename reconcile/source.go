@@ -1,0 +1,89 @@
+package reconcile
+
+import (
+	"context"
+	"io"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/reconcile/internal/rows"
+)
+
+// A Source gives the true totals, or the events that sum to them.
+type Source struct {
+	// Read passes emit every record of the period, in any order and from one
+	// goroutine at a time. It may pass those of other days too. It must return
+	// an error unless it has passed them all.
+	Read func(ctx context.Context, period Period, emit func(Record) error) error
+	// Live marks a source that takes in uploads while the run goes on, as a
+	// database does. A counter that changes meanwhile is then left as [Busy].
+	// Otherwise it is corrected, and keeps the change.
+	Live bool
+}
+
+// A Period is the days of a run.
+type Period struct {
+	From, To quota.Day // both included
+	Location *time.Location
+}
+
+// A Record is a day's total for a user, or any part of it.
+type Record struct {
+	quota.Key
+	quota.Usage
+	ID string // optional; of a user's records with one id, the first counts
+}
+
+// A Layout says how to read rows. The zero value, like nil, detects all that it
+// can.
+//
+// A row has a user, a day or a time, and a size. Without a files column it is
+// one file. A null size is zero.
+type Layout struct {
+	// Columns names those that a common name does not find, as in
+	// "user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id". A size can
+	// also be split into bytes_high (whole GiB) and bytes_low.
+	Columns string
+	// Header names the columns of files that have no header row. Default user,
+	// day, files and bytes, less the day if a folder's name gives it.
+	Header []string
+	// Format is "csv", "tsv" or "jsonl".
+	Format string
+	// Encoding is a name such as "gb18030", for text without a byte-order mark.
+	Encoding string
+	// DateOrder is "dmy" or "mdy". Without it, 03/04/2026 is refused.
+	DateOrder string
+	// Decimal is "point" or "comma". Without it, a size of 1.024 is refused.
+	Decimal string
+	// UploadDay charges a soft delete to the day of the upload, and not to the
+	// day on which it was made. It must match how the counters were fed.
+	UploadDay bool
+}
+
+// Validate returns [quota.ErrInvalid] for a setting that can never work.
+func (l *Layout) Validate() error {
+	_, err := rows.NewReader((*rows.Layout)(l), time.UTC, nil)
+	return err
+}
+
+// Files reads CSV, TSV and JSON Lines, gzipped or not. A path can be a folder of
+// parts as Spark, Hive and MapReduce write them, with partition folders such as
+// day=2026-03-01. layout may be nil.
+func Files(layout *Layout, paths ...string) Source {
+	return layout.source(func(_ context.Context, _ Period, r *rows.Reader) error { return r.Files(paths, nil) })
+}
+
+// Stream reads one such file from input. name is for messages.
+func Stream(layout *Layout, name string, input io.Reader) Source {
+	return layout.source(func(_ context.Context, _ Period, r *rows.Reader) error { return r.Stream(name, input) })
+}
+
+func (l *Layout) source(read func(context.Context, Period, *rows.Reader) error) Source {
+	return Source{Read: func(ctx context.Context, period Period, emit func(Record) error) error {
+		r, err := rows.NewReader((*rows.Layout)(l), period.Location, func(r rows.Record) error { return emit(Record(r)) })
+		if err != nil {
+			return err
+		}
+		return read(ctx, period, r)
+	}}
+}
