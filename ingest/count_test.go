@@ -15,10 +15,7 @@ import (
 
 // inBubble gives a test a store, and a clock on which pauses take no time.
 func inBubble(t *testing.T, test func(t *testing.T, store quota.Store)) {
-	synctest.Test(t, func(t *testing.T) {
-		t.Cleanup(func() { time.Sleep(2 * time.Second) })
-		test(t, newLevelDB(t))
-	})
+	synctest.Test(t, func(t *testing.T) { test(t, newStore(t)) })
 }
 
 // downFor is a store that turns writes away for a time, from its second batch on.

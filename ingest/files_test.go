@@ -22,7 +22,7 @@ import (
 )
 
 func TestOneBadRowInAnyFileCountsNothing(t *testing.T) {
-	store := newLevelDB(t)
+	store := newStore(t)
 	good := writeFile(t, header+strings.Repeat(",a,2026-03-01,1\n", 2*batchRecords))
 	bad := writeFile(t, header+"1,a,2026-03-01,1\n\n2,a,2026-03-01,big\n"+strings.Repeat("3,a\n", 20))
 	j := newJob(t, store, nil, Options{})
@@ -40,7 +40,7 @@ func TestOneBadRowInAnyFileCountsNothing(t *testing.T) {
 }
 
 func TestSkipBadKeepsTheRejects(t *testing.T) {
-	store := newLevelDB(t)
+	store := newStore(t)
 	path := writeFile(t, header+"1,a,2026-03-01,1\n2,a,soon,2\n3,a,2026-03-01,4\n")
 	j := newJob(t, store, nil, Options{SkipBad: true})
 	require.NoError(t, j.Files(t.Context(), path))
@@ -56,7 +56,7 @@ func TestSkipBadKeepsTheRejects(t *testing.T) {
 }
 
 func TestRowThatTheStoreRefusesFailsNoOther(t *testing.T) {
-	store := newLevelDB(t)
+	store := newStore(t)
 	j := newJob(t, store, nil, Options{})
 	err := j.Files(t.Context(), writeFile(t, fmt.Sprintf(header+"1,a,2026-03-01,%d\n2,a,2026-03-01,1\n3,b,2026-03-01,1\n", math.MaxInt64)))
 
@@ -75,7 +75,7 @@ func TestFileWithoutIDsIsKnownByItsText(t *testing.T) {
 	fmt.Fprint(w, "\ufeff"+strings.ReplaceAll(twins, "\n", "\r\n"))
 	require.NoError(t, w.Close())
 
-	store := newLevelDB(t)
+	store := newStore(t)
 	j := newJob(t, store, nil, Options{})
 	for _, content := range []string{twins, twins, packed.String()} {
 		require.NoError(t, j.Files(t.Context(), writeFile(t, content)))
@@ -114,7 +114,7 @@ func TestFolderOfMixedFormats(t *testing.T) {
 	} {
 		require.NoError(t, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}
-	store := newLevelDB(t)
+	store := newStore(t)
 	require.NoError(t, newJob(t, store, nil, Options{}).Files(t.Context(), dir))
 	assert.Equal(t, []string{"a,2026-03-01,2,3"}, stored(t, store))
 }
@@ -122,7 +122,7 @@ func TestFolderOfMixedFormats(t *testing.T) {
 func TestFileThatChangesAfterItsCheck(t *testing.T) {
 	const content = header + "1,a,2026-03-01,1\n"
 	change := func(to string) ([]string, error) {
-		store, path := newLevelDB(t), writeFile(t, content)
+		store, path := newStore(t), writeFile(t, content)
 		j := newJob(t, store, nil, Options{OnProgress: func(_, done int64) {
 			if done == 0 {
 				require.NoError(t, os.WriteFile(path, []byte(to), 0o600))
@@ -142,7 +142,7 @@ func TestFileThatChangesAfterItsCheck(t *testing.T) {
 
 func TestCancelledRunLeavesNothingInDoubt(t *testing.T) {
 	const rows = 10 * batchRecords
-	store, path := newLevelDB(t), writeFile(t, header+strings.Repeat(",a,2026-03-01,1\n", rows))
+	store, path := newStore(t), writeFile(t, header+strings.Repeat(",a,2026-03-01,1\n", rows))
 	ctx, cancel := context.WithCancel(t.Context())
 	j := newJob(t, intercepted{store, func(ctx context.Context, writes []quota.Write) []quota.Result {
 		cancel()
@@ -157,7 +157,7 @@ func TestCancelledRunLeavesNothingInDoubt(t *testing.T) {
 }
 
 func TestSummary(t *testing.T) {
-	j := newJob(t, newLevelDB(t), nil, Options{Tables: []string{"files"}})
+	j := newJob(t, newStore(t), nil, Options{Tables: []string{"files"}})
 	require.NoError(t, j.Files(t.Context(), "testdata/debezium.jsonl"))
 	first, _ := quota.ParseDay("2026-03-01")
 	assert.Equal(t, Summary{
@@ -183,7 +183,7 @@ func TestSummaryOfVeryManyUsersKeepsTheLargest(t *testing.T) {
 }
 
 func TestBadOptions(t *testing.T) {
-	client, err := quota.New(newLevelDB(t), nil)
+	client, err := quota.New(newStore(t), nil)
 	require.NoError(t, err)
 	for _, opts := range []Options{{Format: "xml"}, {Encoding: "morse"}, {Columns: "owner"}, {DateOrder: "ydm"}, {Decimal: "dot"}, {Tables: []string{"["}}} {
 		_, err := New(client, &opts)

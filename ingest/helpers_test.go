@@ -14,7 +14,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/leveldbstore"
+	"github.com/quota/quota/memstore"
 )
 
 const header = "id,user,day,bytes\n"
@@ -23,14 +23,12 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/syndtr/goleveldb/leveldb.(*DB).mpoolDrain"))
 }
 
-func openLevelDB(t testing.TB, dir string) quota.Store {
-	store, err := leveldbstore.Open(dir, nil)
+func newStore(t testing.TB) quota.Store {
+	store, err := memstore.New(nil)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, store.Close()) })
 	return store
 }
-
-func newLevelDB(t testing.TB) quota.Store { return openLevelDB(t, t.TempDir()) }
 
 // A job is an Ingester that keeps its rejects.
 type job struct {

@@ -114,7 +114,7 @@ func New(client *quota.Client, opts *Options) (*Ingester, error) {
 	}
 	var err error
 	if in.reading, err = in.opts.reading(client.Now().Location()); err != nil {
-		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
+		return nil, err
 	}
 	in.opts.Patience = cmp.Or(in.opts.Patience, defaultPatience)
 	in.opts.Logger = cmp.Or(in.opts.Logger, slog.Default())
@@ -126,6 +126,12 @@ func New(client *quota.Client, opts *Options) (*Ingester, error) {
 	}
 	in.decoder = newDecoder(in.opts, in.reading)
 	return in, nil
+}
+
+// Validate returns [quota.ErrInvalid] for options that [New] would refuse.
+func (o Options) Validate() error {
+	_, err := o.reading(time.UTC)
+	return err
 }
 
 func (o Options) reading(loc *time.Location) (table.Options, error) {
@@ -150,7 +156,10 @@ func (o Options) reading(loc *time.Location) (table.Options, error) {
 			err = fmt.Errorf("the table %q is no name or pattern", pattern)
 		}
 	}
-	return reading, cmp.Or(err, reading.Validate())
+	if err = cmp.Or(err, reading.Validate()); err != nil {
+		return reading, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
+	}
+	return reading, nil
 }
 
 func (in *Ingester) logRejects(rejects []Reject) error {

@@ -18,7 +18,7 @@ func TestStreamCountsEachRowBeforeTheNextComes(t *testing.T) {
 		"CSV":  {header + "1,a,2026-03-01,5\n", "2,a,2026-03-01,5\r\n", "3,a,2026-03-01,5"},
 		"JSON": {`{"user":"a","day":"2026-03-01","bytes":5}` + "\n", `{"user":"a","day":"2026-03-01","bytes":5}` + "\n", `{"user":`},
 	} {
-		store, progress := newLevelDB(t), make(chan int64)
+		store, progress := newStore(t), make(chan int64)
 		j := newJob(t, store, nil, Options{OnProgress: func(_, done int64) { progress <- done }})
 		r, w := io.Pipe()
 		ctx, cancel := context.WithCancel(t.Context())
@@ -40,7 +40,7 @@ func TestStreamCountsEachRowBeforeTheNextComes(t *testing.T) {
 
 func TestStreamAtABadRow(t *testing.T) {
 	const input = header + "1,a,2026-03-01,1\n2,,2026-03-01,2\n3,a,2026-03-01,4"
-	store := newLevelDB(t)
+	store := newStore(t)
 
 	err := newJob(t, store, nil, Options{}).Stream(t.Context(), "stdin", strings.NewReader(input))
 	require.ErrorIs(t, err, ErrRejected)
@@ -54,7 +54,7 @@ func TestStreamAtABadRow(t *testing.T) {
 }
 
 func TestStreamEndsWhenTheStoreFailsThoughInputIsIdle(t *testing.T) {
-	store := newLevelDB(t)
+	store := newStore(t)
 	require.NoError(t, store.Close())
 	r, w := io.Pipe()
 	defer w.Close()
@@ -73,7 +73,7 @@ func TestMessages(t *testing.T) {
 		{"q@5", []byte(maxwell("delete", row1, "null"))},
 		{"q@6", []byte(debezium("d", keyOnlyPG, "null", postgres))},
 	}
-	store := newLevelDB(t)
+	store := newStore(t)
 	j := newJob(t, store, nil, Options{})
 	for range 2 {
 		require.NoError(t, j.Messages(t.Context(), messages))

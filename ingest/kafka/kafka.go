@@ -26,16 +26,21 @@ const (
 	fetchBytes      = 8 << 20
 	decompressBytes = 128 << 20
 	requestTimeout  = 15 * time.Second
+	// sessionTimeout is how long a killed consumer keeps its partitions.
+	sessionTimeout = 10 * time.Second
+	// rewind is how far back to read again when a broker has lost data. The whole
+	// log would hold messages whose ids the store has forgotten.
+	rewind = 10 * time.Minute
 )
 
 // Options configure [Consume]. The zero value works.
 type Options struct {
 	// Group shares the partitions among its consumers. Default "quota".
 	Group string
-	// FromEnd starts a new group after the messages that the topic already has.
-	FromEnd bool
-	TLS     *tls.Config
-	SASL    sasl.Mechanism
+	// Since starts a new group at the messages of this time. Default the oldest.
+	Since time.Time
+	TLS   *tls.Config
+	SASL  sasl.Mechanism
 	// Client holds further options for franz-go. They cannot change when offsets
 	// are committed.
 	Client []kgo.Opt
@@ -77,8 +82,8 @@ func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic s
 
 func (o Options) client(brokers []string, topic string) []kgo.Opt {
 	start := kgo.NewOffset().AtStart()
-	if o.FromEnd {
-		start = start.AtEnd()
+	if !o.Since.IsZero() {
+		start = start.AfterMilli(max(o.Since.UnixMilli(), 0))
 	}
 	opts := []kgo.Opt{
 		kgo.SeedBrokers(brokers...),
@@ -86,7 +91,8 @@ func (o Options) client(brokers []string, topic string) []kgo.Opt {
 		kgo.ConsumerGroup(cmp.Or(o.Group, "quota")),
 		kgo.ConsumeTopics(topic),
 		kgo.ConsumeStartOffset(start),
-		kgo.ConsumeResetOffset(kgo.NewOffset().AtStart()),
+		kgo.ConsumeResetOffset(kgo.RewindOffset(rewind)),
+		kgo.SessionTimeout(sessionTimeout),
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
 		kgo.FetchMaxBytes(fetchBytes),
 		kgo.MaxDecompressBatchBytes(decompressBytes),
