@@ -1,14 +1,194 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/text"
+	"github.com/quota/quota/reconcile"
+	"github.com/quota/quota/reconcile/parquet"
 )
 
+// A reconcileJob is the command line of quota reconcile.
+type reconcileJob struct {
+	*app
+	opts             reconcile.Options
+	layout           reconcile.Layout
+	period           dayRange
+	query, queryFile string
+	undo             string
+}
+
 func (a *app) reconcileCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:  "reconcile",
-		RunE: func(*cobra.Command, []string) error { return errors.ErrUnsupported },
+	cmd := &cobra.Command{
+		Use:   "reconcile SOURCE...",
+		Short: "Compare the counters with the true totals, and correct them",
+		Long: `Compare the counters with the true totals, and with --apply correct them.
+
+A SOURCE holds totals or raw events, and all of them are summed:
+  FILE                           CSV, TSV or JSON Lines, gzipped or not, or Parquet
+  FOLDER                         part files from Spark, Hive or MapReduce
+  -                              standard input
+  mysql://USER:PASSWORD@HOST/DB  with --query; also mariadb:// and postgres://
+
+A counter of the period that the source lacks becomes zero. In a query, {from} is the
+first day and {until} is the day after the last. The exit status is 3 if differences are left.`,
+		Example: `  quota reconcile totals.csv
+  quota reconcile warehouse/day=2026-03-01 --from 2026-03-01 --to 2026-03-01 --apply --report changes.jsonl
+  quota reconcile --undo changes.jsonl --apply
+  quota reconcile mysql://batch@db/media --query 'SELECT owner, created_at, size FROM files
+      WHERE created_at >= {from} AND created_at < {until}'`,
 	}
+	j := &reconcileJob{app: a, period: a.rangeFlags(cmd, "the last day", "yesterday")}
+	a.mirrorFlag(cmd)
+	flags := cmd.Flags()
+	flags.BoolVar(&j.opts.Apply, "apply", false, "make the corrections")
+	flags.BoolVar(&j.opts.Force, "force", false, "accept a source that is empty, or that zeroes or lowers over 20% of the counters")
+	flags.BoolVar(&j.opts.AllowOpenDay, "allow-open-day", false, "accept a day that has not ended; uploads newer than the source are taken away")
+	flags.StringVar(&j.opts.Journal, "report", "", "record each change and its old value in `FILE` before making it")
+	flags.StringVar(&j.undo, "undo", "", "put back the old values in a report `FILE`")
+	flags.IntVar(&j.opts.Rate, "rate", 0, "read or correct at most `N` counters a second")
+	flags.Func("shard", "take only part `I/N` of the users; I may count from 0 or from 1", j.setShard)
+	flags.StringVar(&j.opts.TempDir, "temp-dir", "", "the `DIR` for what does not fit in memory (default $TMPDIR)")
+	flags.StringVar(&j.query, "query", "", "the `SQL` to run on each database")
+	flags.StringVar(&j.queryFile, "query-file", "", "read the query from `FILE`")
+	flags.StringVar(&j.layout.Columns, "columns", "", "a `LIST` like user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id")
+	flags.StringSliceVar(&j.layout.Header, "header", nil, "the column `NAMES` of files without a header row (default user,day,files,bytes)")
+	flags.StringVar(&j.layout.Format, "format", "", "the `FORMAT` of files: csv, tsv, jsonl or parquet (default detected)")
+	flags.StringVar(&j.layout.Encoding, "encoding", "", "the `NAME` of the text's encoding, such as gb18030 (default UTF-8)")
+	flags.StringVar(&j.layout.DateOrder, "date-order", "", "the `ORDER` of a date like 03/04/2026: dmy or mdy")
+	flags.StringVar(&j.layout.Decimal, "decimal", "", "the `MARK` before a fraction: point or comma")
+	flags.BoolVar(&j.layout.UploadDay, "upload-day", false, "charge a soft delete to the day of the upload, as quota ingest does with this flag")
+	cmd.MarkFlagsMutuallyExclusive("query", "query-file")
+
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if err := refuseEmpty(cmd, "report", "undo", "query", "query-file"); err != nil {
+			return err
+		}
+		if j.undo != "" {
+			return wantArgs()(cmd, args)
+		}
+		return wantArgs("SOURCE...")(cmd, args)
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error { return j.run(cmd.Context(), args) }
+	return cmd
+}
+
+func (j *reconcileJob) setShard(s string) error {
+	first, second, _ := strings.Cut(s, "/")
+	shard, errShard := strconv.Atoi(first)
+	shards, errShards := strconv.Atoi(second)
+	if errShard != nil || errShards != nil || shards < 1 || shard < 0 || shard > shards {
+		return errors.New("want a part and the number of parts, such as 1/4")
+	}
+	j.opts.Shard, j.opts.Shards = shard, shards
+	return nil
+}
+
+func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
+	if j.opts.From, j.opts.To, err = j.period.days(); err != nil {
+		return err
+	}
+	j.opts.Location, j.opts.Now, j.opts.OnProgress = j.zone, j.now, j.showProgress
+	sources, err := j.sources(ctx, args)
+	if err != nil {
+		return err
+	}
+	how := mustExist
+	if j.opts.Apply && j.undo == "" {
+		how = mayCreate
+	}
+	conn, err := j.connect(ctx, how)
+	if err != nil {
+		return err
+	}
+
+	var report *reconcile.Report
+	if j.undo != "" {
+		report, err = reconcile.Undo(ctx, conn.store, &j.opts, j.undo)
+	} else {
+		report, err = reconcile.Run(ctx, conn.store, &j.opts, sources...)
+	}
+	if report != nil {
+		j.print(report, conn, err == nil)
+	}
+	return j.explain(report, err)
+}
+
+// explain gives the outcome its exit status, and says what to do next.
+func (j *reconcileJob) explain(report *reconcile.Report, err error) error {
+	switch {
+	case errors.Is(err, reconcile.ErrOpenDay):
+		return usagef("%w\nUploads newer than the source would be taken away. To accept that, add --allow-open-day", err)
+	case errors.Is(err, reconcile.ErrRefused):
+		return fmt.Errorf("%w\nNothing was changed. Check the source, --from, --to and --tz; if they are right, add --force", err)
+	case errors.Is(err, quota.ErrInvalid) && !errors.As(err, new(*table.RowError)):
+		return usageError{err}
+	case err != nil && report != nil && report.Applied:
+		return fmt.Errorf("%w\nThe run stopped partway. Run it again to finish", err)
+	case err == nil && report.Left() > 0:
+		return errFound
+	}
+	return err
+}
+
+func (j *reconcileJob) showProgress(p reconcile.Progress) {
+	j.progressf("%s read, %s scanned, %s different, %s corrected",
+		text.Plural(p.Rows, "row"), text.Plural(p.Scanned, "counter"), text.Count(p.Differences), text.Count(p.Corrected))
+}
+
+// sources checks all that it can before a long scan of the store begins.
+func (j *reconcileJob) sources(ctx context.Context, args []string) (sources []reconcile.Source, err error) {
+	if j.layout.Format == "parquet" { // A Parquet file says what it is.
+		j.layout.Format = ""
+	}
+	if err := j.layout.Validate(); err != nil {
+		return nil, usageError{err}
+	}
+	if j.queryFile != "" {
+		query, err := os.ReadFile(j.queryFile)
+		if err != nil {
+			return nil, err
+		}
+		j.query = strings.TrimPrefix(string(query), "\ufeff")
+	}
+	if j.query != "" && !slices.ContainsFunc(args, isDatabase) {
+		return nil, usagef("a query needs a SOURCE such as mysql://HOST/DB or postgres://HOST/DB")
+	}
+	var paths []string
+	for i, arg := range args {
+		switch {
+		case slices.Contains(args[:i], arg):
+			return nil, usagef("%s is in the source twice", storeurl.Redact(arg))
+		case arg == "-":
+			sources = append(sources, reconcile.Stream(&j.layout, "standard input", j.stdin))
+		case isDatabase(arg):
+			source, err := j.database(ctx, arg)
+			if err != nil {
+				return nil, err
+			}
+			sources = append(sources, source)
+		case strings.Contains(arg, "://"):
+			return nil, usagef("%s is no source: give a file, a folder, mysql:// or postgres://", storeurl.Redact(arg))
+		default:
+			if _, err := os.Stat(arg); err != nil {
+				return nil, err
+			}
+			paths = append(paths, arg)
+		}
+	}
+	if len(paths) > 0 {
+		sources = append(sources, parquet.Files(&j.layout, paths...))
+	}
+	return sources, nil
 }

@@ -73,9 +73,19 @@ func Files(layout *Layout, paths ...string) Source {
 	return layout.source(func(_ context.Context, _ Period, r *rows.Reader) error { return r.Files(paths, nil) })
 }
 
-// Stream reads one such file from input. name is for messages.
+// Stream reads one such file from input. name is for messages. A run that is
+// cancelled does not wait for a Read of input.
 func Stream(layout *Layout, name string, input io.Reader) Source {
-	return layout.source(func(_ context.Context, _ Period, r *rows.Reader) error { return r.Stream(name, input) })
+	return layout.source(func(ctx context.Context, _ Period, r *rows.Reader) error {
+		piped, pipe := io.Pipe()
+		defer piped.Close()
+		defer context.AfterFunc(ctx, func() { pipe.CloseWithError(ctx.Err()) })()
+		go func() {
+			_, err := io.Copy(pipe, input)
+			pipe.CloseWithError(err)
+		}()
+		return r.Stream(name, piped)
+	})
 }
 
 func (l *Layout) source(read func(context.Context, Period, *rows.Reader) error) Source {
