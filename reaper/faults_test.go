@@ -1,11 +1,9 @@
 package reaper
 
 import (
-	"bufio"
 	"context"
+	"fmt"
 	"log/slog"
-	"os"
-	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -14,8 +12,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/quota/quota/internal/childtest"
 	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
 )
 
 // members fill two pages, whatever the pace.
@@ -168,22 +166,25 @@ func TestLostReplyNeverCostsTheNextKey(t *testing.T) {
 }
 
 func TestKilledWorkerIsFinishedByAnother(t *testing.T) {
+	if addr, isChild := childtest.Arg(); isChild {
+		rdb := redistest.Dial(t, &redis.Options{Addr: addr})
+		rdb.AddHook(before("spop", 10, func() {
+			fmt.Println("halfway")
+			time.Sleep(time.Minute)
+		}))
+		sweep(t, newReaper(t, rdb, &Options{Paged: true, Lease: time.Second}))
+		return
+	}
 	t.Parallel()
 	server := redistest.Start(t)
 	heir := newReaper(t, server.Admin, &Options{Paged: true, Interval: 10 * time.Millisecond})
 	fill(t, server.Admin, "set", "k", 10_000)
 	mustMark(t, heir, "k", past)
 
-	worker := exec.Command(os.Args[0])
-	worker.Env = append(os.Environ(), workerEnv+"="+server.Addr)
-	servertest.DieWithParent(worker)
-	stdout, err := worker.StdoutPipe()
-	require.NoError(t, err)
-	require.NoError(t, worker.Start())
-	line, _ := bufio.NewReader(stdout).ReadString('\n')
-	require.NoError(t, worker.Process.Kill())
-	require.Error(t, worker.Wait())
-	require.Equal(t, "halfway\n", line)
+	worker := childtest.Start(t, server.Addr)
+	require.True(t, worker.Output.Scan())
+	require.Equal(t, "halfway", worker.Output.Text())
+	worker.Wait()
 
 	doomed := keys(t, server.Admin, "reaper:doomed:*")
 	require.Len(t, doomed, 1)

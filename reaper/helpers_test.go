@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,35 +18,7 @@ import (
 	"github.com/quota/quota/internal/servertest"
 )
 
-// workerEnv makes the test binary a worker on the given address, for a test to
-// kill.
-const workerEnv = "REAPER_TEST_WORKER"
-
-func TestMain(m *testing.M) {
-	if addr := os.Getenv(workerEnv); addr != "" {
-		rdb := redis.NewClient(&redis.Options{Addr: addr})
-		pages := 0
-		rdb.AddHook(hook(func(cmd redis.Cmder) error {
-			if cmd.Name() == "spop" {
-				if pages++; pages == 10 {
-					fmt.Println("halfway")
-					time.Sleep(time.Minute)
-					os.Exit(1)
-				}
-			}
-			return nil
-		}))
-		r, err := New(rdb, &Options{Paged: true, Lease: time.Second})
-		if err != nil {
-			panic(err)
-		}
-		ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-		r.Run(ctx)
-		cancel()
-		return
-	}
-	goleak.VerifyTestMain(m)
-}
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 var (
 	past  = time.Unix(1, 0)
