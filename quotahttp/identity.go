@@ -1,0 +1,56 @@
+package quotahttp
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"hash"
+	"net/http"
+
+	"github.com/quota/quota"
+)
+
+// An identity decides which uploads are the same one. The client chooses the
+// Idempotency-Key, so the key alone would let it send anything for free.
+type identity struct {
+	declared     string
+	request      string // empty without a key
+	body, answer digest
+}
+
+// A digest with no hash costs nothing.
+type digest struct{ hash hash.Hash }
+
+func (d digest) add(p []byte) {
+	if d.hash != nil {
+		d.hash.Write(p)
+	}
+}
+
+func identify(r *http.Request) identity {
+	key := r.Header.Get("Idempotency-Key")
+	if key == "" {
+		return identity{}
+	}
+	return identity{
+		request: fmt.Sprintf("%q %q %q %q", key, r.Method, r.Host, r.URL.RequestURI()),
+		body:    digest{sha256.New()},
+		answer:  digest{sha256.New()},
+	}
+}
+
+// eventID is empty for an upload that is like no other.
+func (i identity) eventID(answer http.Header, usage quota.Usage) string {
+	var text []byte
+	switch {
+	case i.declared != "":
+		text = fmt.Appendf(nil, "declared %q", i.declared)
+	case i.request != "":
+		text = fmt.Appendf(nil, "%s %x %q %q %x %d %d", i.request, i.body.hash.Sum(nil),
+			answer.Get("Location"), answer.Get("ETag"), i.answer.hash.Sum(nil), usage.Files, usage.Bytes)
+	default:
+		return ""
+	}
+	sum := sha256.Sum256(text)
+	return "http:" + base64.RawURLEncoding.EncodeToString(sum[:])
+}

@@ -1,0 +1,134 @@
+// Package quotahttp enforces upload limits in a net/http server.
+//
+// A [Middleware] reserves room before the handler runs, meters the body, and
+// counts one file and the bytes read if the handler succeeds. Otherwise it
+// gives the room back. It answers refusals as application/problem+json.
+package quotahttp
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/quota/quota"
+)
+
+// A Policy says what becomes of uploads while the store is down.
+type Policy int
+
+const (
+	// FailClosed refuses them with 503.
+	FailClosed Policy = iota + 1
+	// FailOpen accepts them whatever the limits, and counts them if the store
+	// returns within [Options.RetryFor].
+	FailOpen
+)
+
+// Options configure a [Middleware]. The zero value works.
+type Options struct {
+	// Timeout bounds each call to the store. Default 2 seconds.
+	Timeout time.Duration
+	// RetryFor is how long a count that failed is tried again, in the
+	// background. Default 1 minute.
+	RetryFor time.Duration
+	// Uncounted receives each accepted upload that could not be counted, after
+	// it has been logged. Unless err is [quota.ErrOutcomeUnknown], the event
+	// can be given to [quota.Client.Apply] later. Calls can be concurrent.
+	Uncounted func(event quota.Event, err error)
+	// Logger defaults to [slog.Default].
+	Logger *slog.Logger
+}
+
+// A Middleware limits and counts the uploads of the handlers that it wraps.
+type Middleware struct {
+	client *quota.Client
+	user   func(*http.Request) (string, error)
+	policy Policy
+	opts   Options
+
+	mu      sync.Mutex
+	closing context.Context
+	close   context.CancelFunc
+	backlog int
+	retries sync.WaitGroup
+}
+
+// New returns a Middleware. user names the authenticated sender of a request;
+// an error or an empty name is answered with 401. opts may be nil.
+func New(client *quota.Client, user func(*http.Request) (string, error), whenDown Policy, opts *Options) (*Middleware, error) {
+	o := *cmp.Or(opts, &Options{})
+	switch {
+	case client == nil || user == nil:
+		return nil, fmt.Errorf("%w: the middleware needs a client and a user function", quota.ErrInvalid)
+	case whenDown != FailClosed && whenDown != FailOpen:
+		return nil, fmt.Errorf("%w: choose FailClosed or FailOpen", quota.ErrInvalid)
+	case o.Timeout < 0 || o.RetryFor < 0:
+		return nil, fmt.Errorf("%w: Timeout and RetryFor cannot be negative", quota.ErrInvalid)
+	}
+	o.Timeout = cmp.Or(o.Timeout, 2*time.Second)
+	o.RetryFor = cmp.Or(o.RetryFor, time.Minute)
+	o.Logger = cmp.Or(o.Logger, slog.Default())
+	m := &Middleware{client: client, user: user, policy: whenDown, opts: o}
+	m.closing, m.close = context.WithCancel(context.Background())
+	return m, nil
+}
+
+// Wrap treats as an upload every request to next that is a POST, PUT or PATCH,
+// or has a body. next has succeeded if it answers 2xx, or 302 or 303 after
+// reading from the body, and no read of the body failed.
+//
+// A request with an Idempotency-Key counts once, as long as its method, URL
+// and body are the same, and so are the Location, ETag and body of the answer.
+// So a handler that stores a second copy must not answer as it did for the
+// first. [Declare] gives the handler the last word.
+func (m *Middleware) Wrap(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.ContentLength == 0 && r.Method != http.MethodPost && r.Method != http.MethodPut && r.Method != http.MethodPatch {
+			next.ServeHTTP(w, r)
+			return
+		}
+		user, err := m.user(r)
+		if err != nil || user == "" {
+			problem{Status: http.StatusUnauthorized, Detail: "The request names no known user."}.write(w)
+			return
+		}
+		if err := (quota.Key{User: user, Day: m.client.Today()}).Validate(); err != nil {
+			problem{Status: http.StatusBadRequest, Detail: err.Error()}.write(w)
+			return
+		}
+		u, err := m.begin(r, user)
+		if err != nil {
+			m.refuse(w, err)
+			return
+		}
+		u.serve(w, r, next)
+	})
+}
+
+// Close gives the counts that are being retried one last try, and reports
+// those that fail. Call it after the server has shut down, and before the
+// client is closed.
+func (m *Middleware) Close() {
+	m.mu.Lock()
+	m.close()
+	m.mu.Unlock()
+	m.retries.Wait()
+}
+
+// call runs a store call that outlives the request, but not the timeout.
+func (m *Middleware) call(ctx context.Context, f func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), m.opts.Timeout)
+	defer cancel()
+	return f(ctx)
+}
+
+// down tells an outage from a refusal, a wrong setting or damaged data.
+func down(err error) bool {
+	return errors.Is(err, quota.ErrUnavailable) || errors.Is(err, quota.ErrOutcomeUnknown) ||
+		errors.Is(err, quota.ErrClosed) || errors.Is(err, context.DeadlineExceeded)
+}
