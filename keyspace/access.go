@@ -58,6 +58,10 @@ func view[T any, C collection[T]](k *Keyspace, key string, count int, read func(
 	at := k.lock(key)
 	defer at.unlock()
 	at.loadToRead(key)
+	if t := tallyIn[C](at.record); t != nil {
+		read(value(t.expand()).(C))
+		return nil
+	}
 	c, err := valueAs[C](at.record)
 	if c != nil {
 		at.run(key, min(count, c.len()), func() { read(c) })
@@ -88,28 +92,44 @@ func update[T any, C collection[T]](k *Keyspace, key string, ttl time.Duration, 
 	if e.bytes > 0 {
 		e.bytes += sizeOf[T]()
 	}
-	return k.write(key, ttl, e.bytes, func(at slot) error {
-		c, err := valueAs[C](at.record)
-		if err != nil {
-			return err
+	return k.write(key, ttl, e.bytes, func(at slot) error { return updateAt(at, key, ttl, e.count, change) })
+}
+
+// updateAt is update for a loaded slot.
+func updateAt[T any, C collection[T]](at slot, key string, ttl time.Duration, count int, change func(C)) error {
+	if t := tallyIn[C](at.record); t != nil {
+		at.withdraw(at.position)
+		at.replace(at.position, t.expand())
+	}
+	c, err := valueAs[C](at.record)
+	if err != nil {
+		return err
+	}
+	if c == nil {
+		c = new(T)
+	}
+	if count == everything {
+		count = c.len()
+	}
+	before := c.bytes()
+	at.run(key, count, func() { change(c) })
+	if at.record != nil {
+		if at.owner.grow(c.bytes() - before); c.len() == 0 {
+			at.remove(at.position)
 		}
-		if c == nil {
-			c = new(T)
-		}
-		if e.count == everything {
-			e.count = c.len()
-		}
-		before := c.bytes()
-		at.run(key, e.count, func() { change(c) })
-		if at.record != nil {
-			if k.grow(c.bytes() - before); c.len() == 0 {
-				at.remove(at.position)
-			}
-		} else if c.len() > 0 {
-			at.insert(key, at.hash, c, k.deadlineAfter(ttl))
-		}
-		return nil
-	})
+	} else if c.len() > 0 {
+		at.insert(key, at.hash, c, at.owner.deadlineAfter(ttl))
+	}
+	return nil
+}
+
+// tallyIn returns the tally that r holds, if it holds one and a hash is wanted.
+func tallyIn[Wanted value](r *record) (t *tally) {
+	var wanted Wanted
+	if _, ok := value(wanted).(*hash); ok {
+		t, _ = valueAs[*tally](r)
+	}
+	return t
 }
 
 // length returns the number of elements at key.

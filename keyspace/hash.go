@@ -6,52 +6,18 @@ import (
 	"time"
 )
 
-// A hash keeps two fields in itself, so that a pair of counters is one small
-// allocation.
 type hash struct {
-	inline [2]field
-	rest   *table[scalar]
+	fields table[scalar]
 	text   int64 // bytes of names and values
-}
-
-type field struct {
-	name  string
-	value scalar // unset in a free place
 }
 
 var fieldBytes = sizeOf[item[scalar]]() + minBucketsPerItem*sizeOf[link]()
 
-func (h *hash) len() (n int) {
-	for i := range h.inline {
-		if h.inline[i].value.form != unset {
-			n++
-		}
-	}
-	if h.rest != nil {
-		n += h.rest.len()
-	}
-	return n
-}
+func (h *hash) len() int { return h.fields.len() }
 
-func (h *hash) bytes() int64 {
-	if h.rest == nil {
-		return sizeOf[hash]() + h.text
-	}
-	return sizeOf[hash]() + h.text + sizeOf[table[scalar]]() + h.rest.bytes()
-}
+func (h *hash) bytes() int64 { return sizeOf[hash]() + h.fields.bytes() + h.text }
 
-// find returns the value of a field or nil, and its position if it is in rest.
-func (h *hash) find(name string) (int, *scalar) {
-	for i := range h.inline {
-		if f := &h.inline[i]; f.name == name && f.value.form != unset {
-			return absent, &f.value
-		}
-	}
-	if h.rest == nil {
-		return absent, nil
-	}
-	return h.rest.find(name, uint32(hashOf(name)))
-}
+func (h *hash) find(name string) (int, *scalar) { return h.fields.find(name, uint32(hashOf(name))) }
 
 // put reports whether the field is new.
 func (h *hash) put(name string, value scalar) bool {
@@ -62,16 +28,7 @@ func (h *hash) put(name string, value scalar) bool {
 		return false
 	}
 	h.text += textBytes(name)
-	for i := range h.inline {
-		if f := &h.inline[i]; f.value.form == unset {
-			*f = field{name, value}
-			return true
-		}
-	}
-	if h.rest == nil {
-		h.rest = new(table[scalar])
-	}
-	h.rest.add(name, uint32(hashOf(name)), value)
+	h.fields.add(name, uint32(hashOf(name)), value)
 	return true
 }
 
@@ -81,14 +38,7 @@ func (h *hash) remove(name string) bool {
 		return false
 	}
 	h.text -= textBytes(name) + textBytes(old.text)
-	if position != absent {
-		h.rest.remove(position)
-	}
-	for i := range h.inline {
-		if f := &h.inline[i]; f.name == name {
-			*f = field{}
-		}
-	}
+	h.fields.remove(position)
 	return true
 }
 
@@ -125,19 +75,12 @@ func (k *Keyspace) HGetAll(key string) (map[string]string, error) {
 	return fields, err
 }
 
-// HScan returns about count fields, with a cursor like that of [Keyspace.Scan].
+// HScan returns up to count fields, with a cursor like that of [Keyspace.Scan].
 func (k *Keyspace) HScan(key string, cursor uint64, count int) (fields map[string]string, next uint64, err error) {
 	count = scanCount(count)
 	err = view(k, key, count, func(h *hash) {
-		fields = map[string]string{}
-		if h.rest != nil {
-			next = h.rest.scan(cursor, count, func(it *item[scalar]) { fields[it.name] = it.value.String() })
-		}
-		for _, f := range h.inline {
-			if cursor == 0 && f.value.form != unset {
-				fields[f.name] = f.value.String()
-			}
-		}
+		fields = make(map[string]string, min(count, h.len()))
+		next = h.fields.scan(cursor, count, func(it *item[scalar]) { fields[it.name] = it.value.String() })
 	})
 	return fields, next, err
 }
@@ -168,53 +111,53 @@ type Increment struct {
 	Total int64 // set by a call that succeeds
 }
 
-// HIncrByAll is HIncrBy for several fields, which all change or none. When they
-// have all been incremented before, it allocates nothing and needs no room.
+// HIncrByAll is HIncrBy for several fields, which all change or none.
+//
+// A hash that is created with one or two fields this way, and only ever has
+// those incremented, is the fastest kind of key: its increments share no lock
+// with other keys, allocate nothing, and need no room under the memory limit.
 func (k *Keyspace) HIncrByAll(key string, increments []Increment, ttl time.Duration) error {
-	if done, err := k.incrementInPlace(key, increments, ttl); done {
+	if err := checkTTL(ttl); err != nil {
 		return err
 	}
-	e := edit{count: len(increments)}
+	at := k.slotOf(key)
+	if t := at.index.find(at.hash); t != nil && t.addUnlocked(k, key, increments) {
+		return nil
+	}
+	if done, err := k.incrementWithoutRoom(key, increments, ttl); done {
+		return err
+	}
+	e := edit{count: len(increments), bytes: sizeOf[hash]()}
 	for _, inc := range increments {
 		e.bytes += fieldBytes + textBytes(inc.Field)
 	}
-	var refused error
-	err := update(k, key, ttl, e, func(h *hash) { refused = h.increment(increments) })
-	return cmp.Or(err, refused)
+	return k.write(key, ttl, e.bytes, func(at slot) error {
+		if at.addToTally(key, increments) { // another caller has just created it
+			return nil
+		}
+		if at.record == nil {
+			if t := newTally(increments); t != nil {
+				at.insert(key, at.hash, t, k.deadlineAfter(ttl))
+				return nil
+			}
+		}
+		var refused error
+		err := updateAt(at, key, ttl, e.count, func(h *hash) { refused = h.increment(increments) })
+		return cmp.Or(err, refused)
+	})
 }
 
-// incrementInPlace is the fast path. If it is not done, it has changed nothing.
-func (k *Keyspace) incrementInPlace(key string, increments []Increment, ttl time.Duration) (done bool, err error) {
-	if ttl <= 0 && ttl != NoCreate || len(increments) > maxLockedWork {
-		return false, nil
-	}
+func (k *Keyspace) incrementWithoutRoom(key string, increments []Increment, ttl time.Duration) (done bool, err error) {
 	at := k.lock(key)
 	defer at.unlock()
-	if !at.load(key) {
-		return ttl == NoCreate, ErrNoKey
+	if !at.load(key) && ttl == NoCreate {
+		return true, ErrNoKey
 	}
-	h, ok := at.value.(*hash)
-	if !ok {
-		return true, ErrWrongType
-	}
-	for i := range increments {
-		inc := &increments[i]
-		_, s := h.find(inc.Field)
-		if s == nil || s.form != asNumber || overflows(s.number, inc.By) {
-			for _, made := range increments[:i] {
-				_, s := h.find(made.Field)
-				s.number -= made.By
-			}
-			return false, nil
-		}
-		s.number += inc.By
-		inc.Total = s.number
-	}
-	return true, nil
+	return at.addToTally(key, increments), nil
 }
 
 func (h *hash) increment(increments []Increment) error {
-	before := make([]scalar, 0, len(h.inline))
+	before := make([]scalar, 0, tallyFields)
 	for i, inc := range increments {
 		var old scalar
 		if _, s := h.find(inc.Field); s != nil {

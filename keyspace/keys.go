@@ -20,7 +20,7 @@ func (k *Keyspace) Type(key string) Type {
 		return None
 	}
 	switch at.value.(type) {
-	case *hash:
+	case *hash, *tally:
 		return Hash
 	case *set:
 		return Set

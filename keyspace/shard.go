@@ -19,7 +19,7 @@ const (
 	maxLockedWork = 256
 )
 
-// A value is a *scalar, *hash, *set or *list.
+// A value is a *scalar, *hash, *tally, *set or *list.
 type value interface {
 	bytes() int64
 }
@@ -39,11 +39,13 @@ func keyBytes(key string) int64 {
 
 // A shard is the keys that share a lock.
 type shard struct {
-	mu sync.Mutex
-	// The padding keeps callers that take the lock from evicting the fields
-	// below from the caches of other cores.
-	_ [56]byte
+	// The padding keeps writes to other fields from evicting the index from the
+	// caches of other cores.
+	_     [56]byte
+	index index
+	_     [48]byte
 
+	mu      sync.Mutex
 	owner   *Keyspace
 	keys    table[record]
 	timers  vector[timer]
@@ -65,7 +67,8 @@ func (s *shard) insert(key string, hash uint32, v value, deadline int64) {
 	k := s.owner
 	position := s.keys.add(strings.Clone(key), hash, record{value: v, deadline: never, lastUse: k.tick()})
 	s.setDeadline(position, deadline)
-	k.used.Add(keyBytes(key) + v.bytes())
+	s.index.count(v, 1)
+	k.grow(keyBytes(key) + v.bytes())
 	if s.soonest.Load() <= k.horizon.Load() {
 		s.expireDue(k.now(), 2)
 	}
@@ -73,14 +76,24 @@ func (s *shard) insert(key string, hash uint32, v value, deadline int64) {
 
 func (s *shard) remove(position int) {
 	it := s.keys.at(position)
-	s.owner.used.Add(-keyBytes(it.name) - it.value.value.bytes())
 	s.setDeadline(position, never)
+	s.index.count(it.value.value, -1)
+	s.owner.grow(-keyBytes(it.name) - it.value.value.bytes())
 	s.keys.remove(position)
 	if position < s.keys.len() {
 		if moved := s.recordAt(position); moved.deadline != never {
 			s.timers.at(moved.timer).position = position
 		}
 	}
+}
+
+// replace gives the key at position another value, which is no tally.
+func (s *shard) replace(position int, v value) {
+	s.withdraw(position)
+	r := s.recordAt(position)
+	s.index.count(r.value, -1)
+	s.owner.grow(v.bytes() - r.value.bytes())
+	r.value = v
 }
 
 // drop removes a key that no caller asked to remove, and reports it.
@@ -138,7 +151,7 @@ func (at *slot) unlock() { at.mu.Unlock() }
 // peek looks key up, expires it if it is due, and reports whether it exists.
 func (at *slot) peek(key string) bool {
 	at.position, at.record = at.keys.find(key, at.hash)
-	if k := at.owner; at.record != nil && at.deadline <= k.horizon.Load() && at.deadline <= k.now() {
+	if at.record != nil && at.owner.isDue(at.deadline) {
 		at.drop(at.position, Expired)
 		at.position, at.record = absent, nil
 	}

@@ -117,10 +117,10 @@ func (at *slot) store(key string, s scalar, ttl time.Duration) {
 		at.insert(key, at.hash, new(s), at.owner.deadlineAfter(ttl))
 		return
 	}
-	at.owner.grow(s.bytes() - at.value.bytes())
 	if old, ok := at.value.(*scalar); ok {
+		at.owner.grow(s.bytes() - old.bytes())
 		*old = s
 	} else {
-		at.value = new(s)
+		at.replace(at.position, new(s))
 	}
 }

@@ -1,0 +1,120 @@
+package keyspace
+
+import (
+	"sync"
+	"unique"
+)
+
+const (
+	tallyFields = 2
+	// tallyKeyBytes makes a tally 128 bytes, which the allocator aligns. With a
+	// key of up to 23 bytes, an increment then touches one cache line of it.
+	tallyKeyBytes = 87
+	// indexBytesPerTally is the average cost of a place in a shard's index.
+	indexBytesPerTally = 24
+)
+
+// A tally is the compact form of a hash that was created by increments of one
+// or two fields. It has its own lock, so that while it is in its shard's index
+// an increment takes no other. Any other write turns it into a plain hash.
+type tally struct {
+	names   unique.Handle[fieldNames]
+	mu      sync.Mutex
+	numbers [tallyFields]int64
+
+	// Copies for those who come through the index. keyLen is zero while they
+	// may not.
+	deadline int64
+	keyLen   uint8
+	key      [tallyKeyBytes]byte
+}
+
+type fieldNames struct {
+	list [tallyFields]string
+	len  int
+}
+
+// newTally returns nil unless the increments fit in one.
+func newTally(increments []Increment) *tally {
+	n := len(increments)
+	if n == 0 || n > tallyFields || n > 1 && increments[0].Field == increments[1].Field {
+		return nil
+	}
+	t, names := new(tally), fieldNames{len: n}
+	for i := range increments {
+		inc := &increments[i]
+		names.list[i], t.numbers[i], inc.Total = inc.Field, inc.By, inc.By
+	}
+	t.names = unique.Make(names)
+	return t
+}
+
+// bytes leaves out the names, which tallies share.
+func (*tally) bytes() int64 { return sizeOf[tally]() + indexBytesPerTally }
+
+// add makes all the increments, or reports false and makes none. The caller
+// holds t.mu.
+func (t *tally) add(increments []Increment) bool {
+	names, sums := t.names.Value(), t.numbers
+	for i := range increments {
+		inc, field := &increments[i], 0
+		for field < names.len && names.list[field] != inc.Field {
+			field++
+		}
+		if field == names.len || overflows(sums[field], inc.By) {
+			return false
+		}
+		sums[field] += inc.By
+		inc.Total = sums[field]
+	}
+	t.numbers = sums
+	return true
+}
+
+// addUnlocked is add for a caller that found t in the index, and so must check
+// that it still is the value of key.
+func (t *tally) addUnlocked(k *Keyspace, key string, increments []Increment) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.keyLen != 0 && string(t.key[:t.keyLen]) == key && !k.isDue(t.deadline) && t.add(increments)
+}
+
+// addToTally is add for a loaded slot, which may hold anything. It enters a
+// tally in the index for the next increment.
+func (at *slot) addToTally(key string, increments []Increment) bool {
+	t, _ := valueAs[*tally](at.record)
+	if t == nil {
+		return false
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(key) <= tallyKeyBytes && !at.owner.tracksUse { // a use is recorded under the shard's lock
+		t.keyLen, t.deadline = uint8(copy(t.key[:], key)), at.deadline
+		at.index.enter(at.hash, t)
+	}
+	return t.add(increments)
+}
+
+// withdraw sends the increments of the key at position through the shard's
+// lock again. It must precede any change to the key's name, deadline or value.
+func (s *shard) withdraw(position int) {
+	it := s.keys.at(position)
+	if t, ok := it.value.value.(*tally); ok {
+		t.mu.Lock()
+		t.keyLen = 0
+		t.mu.Unlock()
+		s.index.leave(it.hash, t)
+	}
+}
+
+// expand returns a copy of t as a plain hash.
+func (t *tally) expand() *hash {
+	t.mu.Lock()
+	names, numbers := t.names.Value(), t.numbers
+	t.mu.Unlock()
+	h := new(hash)
+	for i, name := range names.list[:names.len] {
+		h.put(name, scalar{number: numbers[i], form: asNumber})
+	}
+	return h
+}
