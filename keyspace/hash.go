@@ -136,7 +136,7 @@ func (k *Keyspace) HIncrByAll(key string, increments []Increment, ttl time.Durat
 			return nil
 		}
 		if at.record == nil {
-			if t := newTally(increments); t != nil {
+			if t := newTally(key, increments); t != nil {
 				at.insert(key, at.hash, t, k.deadlineAfter(ttl))
 				return nil
 			}

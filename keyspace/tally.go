@@ -3,13 +3,14 @@ package keyspace
 import (
 	"sync"
 	"unique"
+	"unsafe"
 )
 
 const (
 	tallyFields = 2
-	// tallyKeyBytes makes a tally 128 bytes, which the allocator aligns. With a
-	// key of up to 23 bytes, an increment then touches one cache line of it.
-	tallyKeyBytes = 87
+	// shortKeyBytes makes a tally one cache line, and wideKeyBytes two.
+	shortKeyBytes = 22
+	wideKeyBytes  = shortKeyBytes + 64
 	// indexBytesPerTally is the average cost of a place in a shard's index.
 	indexBytesPerTally = 24
 )
@@ -26,7 +27,21 @@ type tally struct {
 	// may not.
 	deadline int64
 	keyLen   uint8
-	key      [tallyKeyBytes]byte
+	wide     bool
+	key      [shortKeyBytes]byte
+}
+
+// A wideTally lets a longer key run on past the end of its tally.
+type wideTally struct {
+	tally
+	_ [wideKeyBytes - shortKeyBytes]byte
+}
+
+func (t *tally) keyRoom() []byte {
+	if t.wide {
+		return unsafe.Slice(&t.key[0], wideKeyBytes)
+	}
+	return t.key[:]
 }
 
 type fieldNames struct {
@@ -35,12 +50,18 @@ type fieldNames struct {
 }
 
 // newTally returns nil unless the increments fit in one.
-func newTally(increments []Increment) *tally {
+func newTally(key string, increments []Increment) *tally {
 	n := len(increments)
 	if n == 0 || n > tallyFields || n > 1 && increments[0].Field == increments[1].Field {
 		return nil
 	}
-	t, names := new(tally), fieldNames{len: n}
+	var t *tally
+	if len(key) > shortKeyBytes && len(key) <= wideKeyBytes {
+		t = &(&wideTally{tally: tally{wide: true}}).tally
+	} else {
+		t = new(tally)
+	}
+	names := fieldNames{len: n}
 	for i := range increments {
 		inc := &increments[i]
 		names.list[i], t.numbers[i], inc.Total = inc.Field, inc.By, inc.By
@@ -50,7 +71,9 @@ func newTally(increments []Increment) *tally {
 }
 
 // bytes leaves out the names, which tallies share.
-func (*tally) bytes() int64 { return sizeOf[tally]() + indexBytesPerTally }
+func (t *tally) bytes() int64 {
+	return sizeOf[tally]() + int64(len(t.keyRoom())-shortKeyBytes) + indexBytesPerTally
+}
 
 // add makes all the increments, or reports false and makes none. The caller
 // holds t.mu.
@@ -76,7 +99,7 @@ func (t *tally) add(increments []Increment) bool {
 func (t *tally) addUnlocked(k *Keyspace, key string, increments []Increment) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.keyLen != 0 && string(t.key[:t.keyLen]) == key && !k.isDue(t.deadline) && t.add(increments)
+	return t.keyLen != 0 && string(t.keyRoom()[:t.keyLen]) == key && !k.isDue(t.deadline) && t.add(increments)
 }
 
 // addToTally is add for a loaded slot, which may hold anything. It enters a
@@ -88,8 +111,8 @@ func (at *slot) addToTally(key string, increments []Increment) bool {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(key) <= tallyKeyBytes && !at.owner.tracksUse { // a use is recorded under the shard's lock
-		t.keyLen, t.deadline = uint8(copy(t.key[:], key)), at.deadline
+	if len(key) <= len(t.keyRoom()) && !at.owner.tracksUse { // a use is recorded under the shard's lock
+		t.keyLen, t.deadline = uint8(copy(t.keyRoom(), key)), at.deadline
 		at.index.enter(at.hash, t)
 	}
 	return t.add(increments)
