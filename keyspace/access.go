@@ -98,7 +98,6 @@ func update[T any, C collection[T]](k *Keyspace, key string, ttl time.Duration, 
 // updateAt is update for a loaded slot.
 func updateAt[T any, C collection[T]](at slot, key string, ttl time.Duration, count int, change func(C)) error {
 	if t := tallyIn[C](at.record); t != nil {
-		at.withdraw(at.position)
 		at.replace(at.position, t.expand())
 	}
 	c, err := valueAs[C](at.record)
@@ -118,7 +117,7 @@ func updateAt[T any, C collection[T]](at slot, key string, ttl time.Duration, co
 			at.remove(at.position)
 		}
 	} else if c.len() > 0 {
-		at.insert(key, at.hash, c, at.owner.deadlineAfter(ttl))
+		at.insert(key, at.hash, c, at.deadlineAfter(ttl))
 	}
 	return nil
 }

@@ -51,20 +51,20 @@ func checkTTL(ttl time.Duration) error {
 }
 
 // deadlineAfter rounds a positive ttl up to the millisecond.
-func (k *Keyspace) deadlineAfter(ttl time.Duration) int64 {
+func (at *slot) deadlineAfter(ttl time.Duration) int64 {
 	switch {
 	case ttl == Forever:
 		return never
 	case ttl > 0:
-		return k.now() + (ttl - 1).Milliseconds() + 1
+		return at.now() + (ttl - 1).Milliseconds() + 1
 	}
-	return k.now() + ttl.Milliseconds()
+	return at.now() + ttl.Milliseconds()
 }
 
 // Expire is EXPIRE and PEXPIRE. It reports whether the key exists and met the
 // condition. A ttl that is not positive deletes the key.
 func (k *Keyspace) Expire(key string, ttl time.Duration, c Condition) (bool, error) {
-	return k.expire(key, c, func() int64 { return k.deadlineAfter(ttl) })
+	return k.expire(key, c, func(at slot) int64 { return at.deadlineAfter(ttl) })
 }
 
 // ExpireAt is EXPIREAT and PEXPIREAT. It reports whether the key exists and met
@@ -73,11 +73,11 @@ func (k *Keyspace) ExpireAt(key string, t time.Time, c Condition) (bool, error) 
 	if seconds := t.Unix(); seconds >= math.MaxInt64/1000 || seconds <= math.MinInt64/1000 {
 		return false, fmt.Errorf("%w: the time does not fit in 64 bits of milliseconds", ErrInvalid)
 	}
-	return k.expire(key, c, t.UnixMilli)
+	return k.expire(key, c, func(slot) int64 { return t.UnixMilli() })
 }
 
 // expire asks for the deadline under the lock, so that no wait can shorten it.
-func (k *Keyspace) expire(key string, c Condition, when func() int64) (bool, error) {
+func (k *Keyspace) expire(key string, c Condition, when func(slot) int64) (bool, error) {
 	if err := c.validate(); err != nil {
 		return false, err
 	}
@@ -86,10 +86,11 @@ func (k *Keyspace) expire(key string, c Condition, when func() int64) (bool, err
 	if !at.load(key) {
 		return false, nil
 	}
-	switch deadline := when(); {
+	now := at.now()
+	switch deadline := when(at); {
 	case !c.allows(at.deadline, deadline):
 		return false, nil
-	case deadline <= k.now():
+	case deadline <= now:
 		at.remove(at.position)
 	default:
 		at.setDeadline(at.position, deadline)
@@ -108,14 +109,13 @@ func (k *Keyspace) Persist(key string) bool {
 func (k *Keyspace) TTL(key string) (time.Duration, bool) {
 	at := k.lock(key)
 	defer at.unlock()
-	now := k.now()
 	switch {
-	case !at.peek(key) || at.deadline <= now:
+	case !at.peek(key):
 		return 0, false
 	case at.deadline == never:
 		return Forever, true
 	}
-	return min(time.UnixMilli(at.deadline).Sub(time.UnixMilli(now)), Forever-1), true
+	return min(time.UnixMilli(at.deadline).Sub(time.UnixMilli(at.now())), Forever-1), true
 }
 
 // ExpireTime returns when key expires, and whether it exists. That is the zero

@@ -121,7 +121,7 @@ func (k *Keyspace) HIncrByAll(key string, increments []Increment, ttl time.Durat
 		return err
 	}
 	at := k.slotOf(key)
-	if t := at.index.find(at.hash); t != nil && t.addUnlocked(k, key, increments) {
+	if t := at.index.find(at.hash); t != nil && t.addIndexed(k, key, increments) {
 		return nil
 	}
 	if done, err := k.incrementWithoutRoom(key, increments, ttl); done {
@@ -137,7 +137,7 @@ func (k *Keyspace) HIncrByAll(key string, increments []Increment, ttl time.Durat
 		}
 		if at.record == nil {
 			if t := newTally(key, increments); t != nil {
-				at.insert(key, at.hash, t, k.deadlineAfter(ttl))
+				at.insert(key, at.hash, t, at.deadlineAfter(ttl))
 				return nil
 			}
 		}

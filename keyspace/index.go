@@ -78,20 +78,30 @@ func (x *index) enter(hash uint32, t *tally) {
 	g.set(place, tag, t)
 }
 
-func (x *index) leave(hash uint32, t *tally) {
+// gain records that the shard has a new value, which may be a tally.
+func (x *index) gain(v value) {
+	if _, ok := v.(*tally); ok {
+		x.count(1)
+	}
+}
+
+// lose undoes gain.
+func (x *index) lose(hash uint32, v value) {
+	t, ok := v.(*tally)
+	if !ok {
+		return
+	}
+	claim(t)
 	if g := x.group(hash); g != nil {
 		if place := g.place(tagOf(hash)); place < groupLen && g.tallies[place].Load() == t {
 			g.set(place, 0, nil)
 		}
 	}
+	x.count(-1)
 }
 
-// count records that the shard has gained or lost v, as n is 1 or -1.
-func (x *index) count(v value, n int) {
-	if _, ok := v.(*tally); !ok {
-		return
-	}
-	x.tallies += n
+func (x *index) count(change int) {
+	x.tallies += change
 	if groups := x.groups.Load(); groups != nil && (x.tallies > maxTalliesPerGroup*len(*groups) || x.tallies < len(*groups)) {
 		x.groups.Store(nil)
 	}

@@ -128,10 +128,6 @@ func (k *Keyspace) now() int64 {
 	return k.opts.Now().UnixMilli()
 }
 
-func (k *Keyspace) isDue(deadline int64) bool {
-	return deadline <= k.horizon.Load() && deadline <= k.now()
-}
-
 // tick returns a stamp that orders the uses of keys.
 func (k *Keyspace) tick() uint64 {
 	if !k.tracksUse {

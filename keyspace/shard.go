@@ -13,10 +13,6 @@ const (
 
 	// never is the deadline of a key without an expiry.
 	never = math.MaxInt64
-
-	// maxLockedWork is the most elements that a call handles under the lock of
-	// a shard.
-	maxLockedWork = 256
 )
 
 // A value is a *scalar, *hash, *tally, *set or *list.
@@ -67,7 +63,7 @@ func (s *shard) insert(key string, hash uint32, v value, deadline int64) {
 	k := s.owner
 	position := s.keys.add(strings.Clone(key), hash, record{value: v, deadline: never, lastUse: k.tick()})
 	s.setDeadline(position, deadline)
-	s.index.count(v, 1)
+	s.index.gain(v)
 	k.grow(keyBytes(key) + v.bytes())
 	if s.soonest.Load() <= k.horizon.Load() {
 		s.expireDue(k.now(), 2)
@@ -77,7 +73,7 @@ func (s *shard) insert(key string, hash uint32, v value, deadline int64) {
 func (s *shard) remove(position int) {
 	it := s.keys.at(position)
 	s.setDeadline(position, never)
-	s.index.count(it.value.value, -1)
+	s.index.lose(it.hash, it.value.value)
 	s.owner.grow(-keyBytes(it.name) - it.value.value.bytes())
 	s.keys.remove(position)
 	if position < s.keys.len() {
@@ -89,11 +85,10 @@ func (s *shard) remove(position int) {
 
 // replace gives the key at position another value, which is no tally.
 func (s *shard) replace(position int, v value) {
-	s.withdraw(position)
-	r := s.recordAt(position)
-	s.index.count(r.value, -1)
-	s.owner.grow(v.bytes() - r.value.bytes())
-	r.value = v
+	it := s.keys.at(position)
+	s.index.lose(it.hash, it.value.value)
+	s.owner.grow(v.bytes() - it.value.value.bytes())
+	it.value.value = v
 }
 
 // drop removes a key that no caller asked to remove, and reports it.
@@ -120,79 +115,4 @@ func (s *shard) expireDue(now int64, limit int) (n int) {
 		s.drop(position, Expired)
 	}
 	return n
-}
-
-// A slot is the place of one key, in a shard that the caller has locked. It
-// leaves out the key itself, which can then stay on the caller's stack.
-type slot struct {
-	*shard
-	*record  // nil if the key is absent
-	position int
-	hash     uint32
-}
-
-func (k *Keyspace) slotOf(key string) slot {
-	hash := hashOf(key)
-	return slot{shard: &k.shards[hash>>(64-shardBits)], hash: uint32(hash)}
-}
-
-// lock returns the slot of key, locked and not yet loaded.
-func (k *Keyspace) lock(key string) slot {
-	at := k.slotOf(key)
-	at.mu.Lock()
-	for at.isBusy(key) {
-		at.released.Wait()
-	}
-	return at
-}
-
-func (at *slot) unlock() { at.mu.Unlock() }
-
-// peek looks key up, expires it if it is due, and reports whether it exists.
-func (at *slot) peek(key string) bool {
-	at.position, at.record = at.keys.find(key, at.hash)
-	if at.record != nil && at.owner.isDue(at.deadline) {
-		at.drop(at.position, Expired)
-		at.position, at.record = absent, nil
-	}
-	return at.record != nil
-}
-
-// load is peek for a call that counts as a use of the key.
-func (at *slot) load(key string) bool {
-	if !at.peek(key) {
-		return false
-	}
-	if at.owner.tracksUse {
-		at.lastUse = at.owner.tick()
-	}
-	return true
-}
-
-// loadToRead is load for a call that counts as a hit or a miss.
-func (at *slot) loadToRead(key string) bool {
-	if !at.load(key) {
-		at.misses++
-		return false
-	}
-	at.hits++
-	return true
-}
-
-// run calls work, which handles size elements of the value of key. If they are
-// many it lets go of the shard meanwhile, and only calls for that key wait.
-func (at *slot) run(key string, size int, work func()) {
-	if size <= maxLockedWork {
-		work()
-		return
-	}
-	at.busy[strings.Clone(key)] = true
-	at.mu.Unlock()
-	defer func() {
-		at.mu.Lock()
-		delete(at.busy, key)
-		at.released.Broadcast()
-		at.position, at.record = at.keys.find(key, at.hash)
-	}()
-	work()
 }

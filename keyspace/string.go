@@ -35,7 +35,7 @@ func (k *Keyspace) SetEx(key, value string, ttl time.Duration) error {
 	}
 	return k.writeString(key, value, ttl, func(at slot) error {
 		if at.record != nil {
-			at.setDeadline(at.position, k.deadlineAfter(ttl))
+			at.setDeadline(at.position, at.deadlineAfter(ttl))
 		}
 		at.store(key, textScalar(value), ttl)
 		return nil
@@ -114,7 +114,7 @@ func (at *slot) text() (string, bool, error) {
 // store makes s the value of key. The ttl is for a key that this creates.
 func (at *slot) store(key string, s scalar, ttl time.Duration) {
 	if at.record == nil {
-		at.insert(key, at.hash, new(s), at.owner.deadlineAfter(ttl))
+		at.insert(key, at.hash, new(s), at.deadlineAfter(ttl))
 		return
 	}
 	if old, ok := at.value.(*scalar); ok {

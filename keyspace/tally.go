@@ -75,8 +75,7 @@ func (t *tally) bytes() int64 {
 	return sizeOf[tally]() + int64(len(t.keyRoom())-shortKeyBytes) + indexBytesPerTally
 }
 
-// add makes all the increments, or reports false and makes none. The caller
-// holds t.mu.
+// add makes all the increments, or reports false and makes none.
 func (t *tally) add(increments []Increment) bool {
 	names, sums := t.names.Value(), t.numbers
 	for i := range increments {
@@ -94,50 +93,48 @@ func (t *tally) add(increments []Increment) bool {
 	return true
 }
 
-// addUnlocked is add for a caller that found t in the index, and so must check
+// addIndexed is add for a caller that found t in the index, and so must check
 // that it still is the value of key.
-func (t *tally) addUnlocked(k *Keyspace, key string, increments []Increment) bool {
+func (t *tally) addIndexed(k *Keyspace, key string, increments []Increment) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.keyLen != 0 && string(t.keyRoom()[:t.keyLen]) == key && !k.isDue(t.deadline) && t.add(increments)
-}
-
-// addToTally is add for a loaded slot, which may hold anything. It enters a
-// tally in the index for the next increment.
-func (at *slot) addToTally(key string, increments []Increment) bool {
-	t, _ := valueAs[*tally](at.record)
-	if t == nil {
+	if t.keyLen == 0 || string(t.keyRoom()[:t.keyLen]) != key {
 		return false
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if len(key) <= len(t.keyRoom()) && !at.owner.tracksUse { // a use is recorded under the shard's lock
-		t.keyLen, t.deadline = uint8(copy(t.keyRoom(), key)), at.deadline
-		at.index.enter(at.hash, t)
-	}
-	return t.add(increments)
+	return (t.deadline > k.horizon.Load() || t.deadline > k.now()) && t.add(increments)
 }
 
-// withdraw sends the increments of the key at position through the shard's
-// lock again. It must precede any change to the key's name, deadline or value.
-func (s *shard) withdraw(position int) {
-	it := s.keys.at(position)
-	if t, ok := it.value.value.(*tally); ok {
+// addToTally is add for a loaded slot, which may hold anything. If it succeeds
+// it opens the tally to the index, so the slot's work must end there.
+func (at *slot) addToTally(key string, increments []Increment) bool {
+	t, _ := valueAs[*tally](at.record)
+	if t == nil || !t.add(increments) {
+		return false
+	}
+	if len(key) <= len(t.keyRoom()) && !at.owner.tracksUse { // a use is recorded under the shard's lock
+		t.mu.Lock()
+		t.keyLen, t.deadline = uint8(copy(t.keyRoom(), key)), at.deadline
+		t.mu.Unlock()
+		at.index.enter(at.hash, t)
+	}
+	return true
+}
+
+// claim turns away those who come through the index, if v is a tally. The lock
+// of its shard then guards it, like any other value.
+func claim(v value) {
+	if t, ok := v.(*tally); ok {
 		t.mu.Lock()
 		t.keyLen = 0
 		t.mu.Unlock()
-		s.index.leave(it.hash, t)
 	}
 }
 
 // expand returns a copy of t as a plain hash.
 func (t *tally) expand() *hash {
-	t.mu.Lock()
-	names, numbers := t.names.Value(), t.numbers
-	t.mu.Unlock()
-	h := new(hash)
+	h, names := new(hash), t.names.Value()
 	for i, name := range names.list[:names.len] {
-		h.put(name, scalar{number: numbers[i], form: asNumber})
+		h.put(name, scalar{number: t.numbers[i], form: asNumber})
 	}
 	return h
 }

@@ -12,7 +12,6 @@ type timer struct {
 
 // setDeadline changes when the key at position expires.
 func (s *shard) setDeadline(position int, deadline int64) {
-	s.withdraw(position)
 	r := s.recordAt(position)
 	switch old := r.deadline; {
 	case old == deadline:
