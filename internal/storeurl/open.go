@@ -13,6 +13,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/leveldbstore"
+	"github.com/quota/quota/memstore"
 )
 
 // Options say how to open a store. The zero value works.
@@ -50,7 +51,7 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 		b.LevelDB, err = leveldbstore.Open(u.dir, &o)
 		b.Store = b.LevelDB
 	case schemeMemory:
-		err = errors.New("memory: is not built yet")
+		b.Store, err = memstore.New(&memstore.Options{TTL: u.ttl, Now: opts.Now})
 	default:
 		b.Redis, err = u.redisClient()
 	}
