@@ -37,11 +37,20 @@ func (a *app) connect(ctx context.Context, how access) (*connection, error) {
 	if err != nil {
 		return nil, err
 	}
+	mirror, err := a.parseMirror(url)
+	if err != nil {
+		return nil, err
+	}
 	backend, err := a.open(ctx, url, how)
 	if err != nil {
 		return nil, err
 	}
 	c := &connection{store: backend.Store, backend: backend}
+	if mirror != nil {
+		if c.store, err = a.startMirror(ctx, backend.Store, mirror); err != nil {
+			return nil, err
+		}
+	}
 	c.client, err = quota.New(c.store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log})
 	return c, err
 }

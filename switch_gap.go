@@ -1,0 +1,123 @@
+package quota
+
+import (
+	"errors"
+	"strings"
+	"time"
+)
+
+// A gap is what the follower lacks, in bounded memory.
+type gap struct {
+	// keys is true for a counter that a write with no answer may yet change.
+	keys map[Key]bool
+	ids  map[userID]notedID
+	// What did not fit is known only by the days of its counters, which are zero
+	// if all did, and by the fact that there were ids.
+	from, to Day
+	moreIDs  bool
+}
+
+type userID struct{ user, id string }
+
+type notedID struct {
+	ttl    time.Duration
+	at     time.Time
+	unsure bool
+}
+
+func (g *gap) overflowed() bool { return !g.from.IsZero() || g.moreIDs }
+
+func (g *gap) isEmpty() bool { return len(g.keys) == 0 && len(g.ids) == 0 && !g.overflowed() }
+
+func (g *gap) has(key Key) bool {
+	_, noted := g.keys[key]
+	return noted || !g.from.IsZero() && key.Day.Within(g.from, g.to)
+}
+
+func (g *gap) addKey(key Key, doubtful bool, limit int) {
+	was, noted := g.keys[key]
+	switch {
+	case noted && (was || !doubtful):
+	case noted || len(g.keys) < limit:
+		if g.keys == nil {
+			g.keys = map[Key]bool{}
+		}
+		key.User = strings.Clone(key.User) // it may be a slice of a large buffer
+		g.keys[key] = doubtful
+	default:
+		if g.from.IsZero() || key.Day.Before(g.from) {
+			g.from = key.Day
+		}
+		if key.Day.After(g.to) {
+			g.to = key.Day
+		}
+	}
+}
+
+func (g *gap) addID(id SeenID, limit int) {
+	_, noted := g.ids[userID{id.User, id.ID}]
+	switch {
+	case noted && id.Unsure:
+	case noted || len(g.ids) < limit:
+		if g.ids == nil {
+			g.ids = map[userID]notedID{}
+		}
+		g.ids[userID{strings.Clone(id.User), strings.Clone(id.ID)}] = notedID{id.TTL, time.Now(), id.Unsure}
+	default:
+		g.moreIDs = true
+	}
+}
+
+// confirmID records that the leader has counted an id that it gave no answer
+// for before.
+func (g *gap) confirmID(w Write) {
+	if id := g.ids[userID{w.User, w.ID}]; id.unsure {
+		id.unsure = false
+		g.ids[userID{w.User, w.ID}] = id
+	}
+}
+
+// noteKey adds a counter to the open gap. err is that of the write which put it
+// there. The caller holds m.mu.
+func (m *mirror) noteKey(key Key, err error) {
+	m.open.addKey(key, errors.Is(err, ErrOutcomeUnknown), m.opts.MaxPending)
+}
+
+// noteWrite is noteKey for a write's counter and id. unsure says that the leader
+// may not have counted it.
+func (m *mirror) noteWrite(w Write, err error, unsure bool) {
+	m.noteKey(w.Key, err)
+	if w.ID != "" {
+		m.open.addID(SeenID{w.User, w.ID, w.IDWindow, unsure}, m.opts.MaxPending)
+	}
+}
+
+func (m *mirror) mendLater(keys []Key, err error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, key := range keys {
+		m.noteKey(key, err)
+	}
+}
+
+func (m *mirror) putLater(ids []SeenID) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, id := range ids {
+		m.open.addID(id, m.opts.MaxPending)
+	}
+}
+
+// isPending reports whether a counter is due to be copied anyway.
+func (m *mirror) isPending(key Key) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	_, doubtful := m.doubts[key]
+	return doubtful || m.open.has(key) || m.closing.has(key)
+}
+
+func (m *mirror) isBehind() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.waiting > 0 || !m.open.isEmpty() || !m.closing.isEmpty()
+}

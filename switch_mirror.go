@@ -1,0 +1,287 @@
+package quota
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/quota/quota/internal/pace"
+)
+
+const (
+	mirrorBatch = 1024
+	// mirrorLinger lets writes gather, which spares both sides most round trips.
+	mirrorLinger = 2 * time.Millisecond
+	// expirySlack is how far the expiries of a counter in two stores may differ.
+	expirySlack = 400 * time.Millisecond
+)
+
+// A mirror makes one store follow another, for as long as they keep those
+// roles.
+//
+// Writes are queued and sent as they came, as changes. One goroutine, the
+// sender, makes every write to the follower, so a copy of a counter has an exact
+// place among the changes: see [mirror.compare]. A write that fails is never
+// sent again, as it may have counted. Its counter is noted in a [gap], and
+// another goroutine, the mender, has it copied.
+type mirror struct {
+	leader, follower Store
+	opts             *SwitchOptions
+	traffic          *traffic
+	stats            *switchStats
+
+	ctx     context.Context // ends with the mirror
+	cancel  context.CancelCauseFunc
+	running sync.WaitGroup
+	queued  chan struct{}
+	jobs    chan func()
+	mending turn
+
+	mu      sync.Mutex
+	queue   []queuedWrites
+	waiting int // writes in queue, or on their way from it
+	samples [][]Key
+	outage  error // why the follower is taken to be down
+	outages int
+	// The holder of mending alone changes closing and doubts, and reads them
+	// without mu.
+	open, closing gap
+	doubts        map[Key]doubt
+}
+
+type queuedWrites struct {
+	writes []Write
+	since  time.Time
+}
+
+func (s *Switch) startMirror(mode Mode) *mirror {
+	m := &mirror{
+		leader: s.stores[mode.lead()], follower: s.stores[1-mode.lead()],
+		opts: &s.opts, traffic: s.traffic, stats: s.stats,
+		queued: make(chan struct{}, 1), jobs: make(chan func()), mending: newTurn(),
+		doubts: map[Key]doubt{},
+	}
+	m.ctx, m.cancel = context.WithCancelCause(context.Background())
+	m.running.Go(m.runSender)
+	m.running.Go(m.runMender)
+	return m
+}
+
+// retire gives the follower a last chance to catch up, and stops the mirror.
+func (m *mirror) retire(cause error) {
+	if err := within(m.ctx, m.opts.Timeout, m.mend); err != nil && m.isBehind() {
+		m.stats.logger.Warn("quota: mirroring ends with the following store behind; sync it before it leads", "error", err)
+	}
+	m.stop(cause)
+}
+
+// stop waits a limited time, as a store that is stuck may ignore its context.
+func (m *mirror) stop(cause error) {
+	m.cancel(cause)
+	stopped := make(chan struct{})
+	go func() {
+		m.running.Wait()
+		close(stopped)
+	}()
+	select {
+	case <-stopped:
+	case <-time.After(m.opts.Timeout):
+	}
+}
+
+func within(ctx context.Context, limit time.Duration, f func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return f(ctx)
+}
+
+// follow takes writes that the leader has answered. It never waits.
+func (m *mirror) follow(writes []Write, results []Result) {
+	missed := 0
+	m.mu.Lock()
+	for i, w := range writes {
+		switch result := results[i]; {
+		case errors.Is(result.Err, ErrOutcomeUnknown):
+			m.noteWrite(w, result.Err, true)
+		case result.Err != nil:
+		case result.Duplicate:
+			m.open.confirmID(w)
+		case m.outage != nil || m.waiting >= m.opts.MaxPending:
+			m.noteWrite(w, nil, false)
+			missed++
+		default:
+			m.open.confirmID(w)
+			m.enqueue(w)
+		}
+	}
+	m.mu.Unlock()
+	m.stats.count(mirrorMissed, missed)
+}
+
+func (m *mirror) enqueue(w Write) {
+	if len(m.queue) == 0 {
+		select {
+		case m.queued <- struct{}{}:
+		default:
+		}
+	}
+	if len(m.queue) == 0 || len(m.queue[len(m.queue)-1].writes) == mirrorBatch {
+		m.queue = append(m.queue, queuedWrites{since: time.Now()})
+	}
+	last := &m.queue[len(m.queue)-1]
+	w.HoldID = ""
+	last.writes = append(last.writes, w)
+	m.waiting++
+}
+
+func (m *mirror) takeQueue() []queuedWrites {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	queue := m.queue
+	m.queue = nil
+	return queue
+}
+
+func (m *mirror) runSender() {
+	for {
+		select {
+		case <-m.ctx.Done():
+			return
+		case job := <-m.jobs:
+			job()
+		case <-m.queued:
+			pace.Sleep(m.ctx, mirrorLinger)
+			_ = m.send(m.takeQueue()) // the mender takes it from here
+		}
+	}
+}
+
+// inSender runs job in the sender. When ctx ends first, the job goes on by
+// itself: to cut it short would put other callers' writes in doubt.
+func inSender[T any](ctx context.Context, m *mirror, job func() (T, error)) (none T, err error) {
+	var result T
+	done := make(chan error, 1)
+	jobs, run := m.jobs, func() {
+		var err error
+		result, err = job()
+		done <- err
+	}
+	for ctx.Err() == nil && m.ctx.Err() == nil {
+		select {
+		case jobs <- run:
+			jobs = nil
+		case err := <-done:
+			return result, err
+		case <-ctx.Done():
+		case <-m.ctx.Done():
+		}
+	}
+	if m.ctx.Err() != nil {
+		return none, context.Cause(m.ctx)
+	}
+	return none, context.Cause(ctx)
+}
+
+// do is inSender for a job with no result.
+func (m *mirror) do(ctx context.Context, job func() error) error {
+	_, err := inSender(ctx, m, func() (struct{}, error) { return struct{}{}, job() })
+	return err
+}
+
+// drain sends the writes that are queued now.
+func (m *mirror) drain(ctx context.Context) error {
+	return m.do(ctx, func() error { return m.send(m.takeQueue()) })
+}
+
+// send returns the follower's outage, if there is one.
+func (m *mirror) send(queue []queuedWrites) error {
+	for _, batch := range queue {
+		var results []Result
+		if m.currentOutage() == nil {
+			_ = m.onFollower(func(ctx context.Context) error { // recorded as the outage
+				results = m.apply(ctx, batch.writes)
+				return outageAmong(ctx, batch.writes, results)
+			})
+		}
+		m.sent(batch, results)
+	}
+	return m.currentOutage()
+}
+
+// apply splits writes where an id repeats, as it can once its window is over.
+func (m *mirror) apply(ctx context.Context, writes []Write) []Result {
+	seen := map[userID]bool{}
+	for i, w := range writes {
+		if id := (userID{w.User, w.ID}); seen[id] {
+			return append(m.follower.Apply(ctx, writes[:i]), m.apply(ctx, writes[i:])...)
+		} else if w.ID != "" {
+			seen[id] = true
+		}
+	}
+	return m.follower.Apply(ctx, writes)
+}
+
+// outageAmong returns the first error that is about the store, and not about
+// one counter or one id that the store is unsure of.
+func outageAmong(ctx context.Context, writes []Write, results []Result) error {
+	for i, result := range results {
+		switch err := result.Err; {
+		case err == nil, errors.Is(err, ErrOverflow), errors.Is(err, ErrCorrupt):
+		case errors.Is(err, ErrOutcomeUnknown) && writes[i].ID != "" && ctx.Err() == nil:
+		default:
+			return err
+		}
+	}
+	return nil
+}
+
+// sent books the results of a batch, which has none if it was not sent.
+func (m *mirror) sent(batch queuedWrites, results []Result) {
+	late := time.Since(batch.since) > expirySlack
+	missed := 0
+	m.mu.Lock()
+	m.waiting -= len(batch.writes)
+	for i, w := range batch.writes {
+		switch {
+		case results == nil:
+			m.noteWrite(w, nil, false)
+			missed++
+		case results[i].Err != nil:
+			m.noteWrite(w, results[i].Err, false)
+			missed++
+		case results[i].Duplicate:
+			m.addSample([]Key{w.Key}) // it counted the event some other time, or has lost it
+		case late && results[i].Total == w.Delta:
+			m.noteKey(w.Key, nil) // the write made the counter, which would expire late too
+		}
+	}
+	m.mu.Unlock()
+	m.stats.count(mirrorMissed, missed)
+	m.stats.count(mirrorMirrored, len(batch.writes)-missed)
+}
+
+// onFollower makes a call of the follower. After an error, writes are noted
+// rather than sent until the mender gets an answer.
+func (m *mirror) onFollower(call func(context.Context) error) error {
+	err := within(m.ctx, m.opts.Timeout, call)
+	if err == nil {
+		return nil
+	}
+	err = fmt.Errorf("the following store: %w", err)
+	m.mu.Lock()
+	m.outage = err
+	m.outages++
+	m.mu.Unlock()
+	if m.ctx.Err() == nil {
+		m.stats.log("quota: the following store failed; what it misses will be mended when it returns", "error", err)
+	}
+	return err
+}
+
+func (m *mirror) currentOutage() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.outage
+}
