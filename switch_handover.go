@@ -114,7 +114,7 @@ func (h *handover) checked(ctx context.Context) error {
 	if err := m.mend(ctx); err != nil {
 		return err
 	}
-	outages := m.outageCount()
+	began := time.Now()
 	settle := func(ctx context.Context) error { return m.recheck(ctx, true) }
 	walk := m.newWalk(func(SyncReport) {})
 	if err := inOrder(ctx, settle, walk.verify, walk.copyIDs, m.mend, settle, h.copyHolds); err != nil {
@@ -122,14 +122,9 @@ func (h *handover) checked(ctx context.Context) error {
 	}
 	return within(ctx, h.opts.Timeout, func(draining context.Context) error {
 		return h.traffic.fence(draining, []stripe{everyone}, func() error {
-			if err := within(ctx, maxPause, h.finish); err != nil {
-				return err
-			}
-			if m.outageCount() != outages {
-				return errors.New("it failed while it was being checked, and may have lost data")
-			}
-			h.swap()
-			return nil
+			return within(ctx, maxPause, func(ctx context.Context) error {
+				return h.finish(ctx, func() error { return m.failedSince(began) })
+			})
 		})
 	})
 }
@@ -142,16 +137,15 @@ func (h *handover) forced(ctx context.Context) error {
 		// The sender may first have to give up on the old leader.
 		err := cmp.Or(within(ctx, h.opts.Timeout+maxPause, m.drain), unmended)
 		if err == nil {
-			err = within(ctx, maxPause, h.finish)
-		} else {
-			_ = within(ctx, maxPause, h.copyHolds) // err says enough
+			err = within(ctx, maxPause, func(ctx context.Context) error {
+				return h.finish(ctx, func() error { return nil })
+			})
 		}
-		if ctx.Err() != nil {
-			return ctx.Err()
+		if err == nil || ctx.Err() != nil {
+			return err
 		}
-		if err != nil {
-			h.stats.logger.Warn("quota: the lead was forced on a store that may lack writes", "error", err)
-		}
+		_ = within(ctx, maxPause, h.copyHolds) // err says enough
+		h.stats.logger.Warn("quota: the lead is forced on a store that may lack writes", "error", err)
 		h.swap()
 		return nil
 	})
@@ -159,14 +153,31 @@ func (h *handover) forced(ctx context.Context) error {
 
 func (h *handover) copyHolds(ctx context.Context) error { return h.holds.copyTo(ctx, h.mirror) }
 
-// finish leaves nothing on its way to the follower. Writes are paused.
-func (h *handover) finish(ctx context.Context) error {
-	for h.mirror.isBehind() {
-		if err := h.mirror.mend(ctx); err != nil {
+// finish swaps the roles once nothing is on its way to the follower, if approve
+// agrees. Writes are paused.
+func (h *handover) finish(ctx context.Context, approve func() error) error {
+	m := h.mirror
+	for m.isBehind() {
+		if err := m.mend(ctx); err != nil {
 			return err
 		}
 	}
-	return h.copyHolds(ctx)
+	if err := h.copyHolds(ctx); err != nil {
+		return err
+	}
+	// A Sync may be running. A copy of its that was cut short could land after
+	// the first writes to the new leader, so the mirror ends between two jobs.
+	err := m.whileSenderRests(ctx, func() error {
+		err := cmp.Or(m.currentOutage(), approve())
+		if err == nil {
+			m.cancel(errModeChanged)
+		}
+		return err
+	})
+	if err == nil {
+		h.swap()
+	}
+	return err
 }
 
 // swap changes the roles. Writes are paused.
@@ -195,8 +206,13 @@ func (w *storeWalk) verify(ctx context.Context) error {
 	})
 }
 
-func (m *mirror) outageCount() int {
+// failedSince returns an error if a check of the follower that began then can no
+// longer be trusted.
+func (m *mirror) failedSince(began time.Time) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.outages
+	if m.failedAt.After(began) || time.Since(m.unansweredAt) < m.opts.Settle {
+		return errors.New("it failed while it was being checked: try again")
+	}
+	return nil
 }

@@ -44,7 +44,8 @@ type mirror struct {
 	waiting int // writes in queue, or on their way from it
 	samples [][]Key
 	outage  error // why the follower is taken to be down
-	outages int
+	// When the follower last had an outage, and last left a write unanswered.
+	failedAt, unansweredAt time.Time
 	// The holder of mending alone changes closing and doubts, and reads them
 	// without mu.
 	open, closing gap
@@ -190,6 +191,18 @@ func (m *mirror) do(ctx context.Context, job func() error) error {
 	return err
 }
 
+// whileSenderRests runs f between two of the sender's jobs.
+func (m *mirror) whileSenderRests(ctx context.Context, f func() error) error {
+	done := make(chan struct{})
+	defer close(done)
+	select {
+	case m.jobs <- func() { <-done }:
+		return f()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}
+
 // drain sends the writes that are queued now.
 func (m *mirror) drain(ctx context.Context) error {
 	return m.do(ctx, func() error { return m.send(m.takeQueue()) })
@@ -249,6 +262,9 @@ func (m *mirror) sent(batch queuedWrites, results []Result) {
 			m.noteWrite(w, nil, false)
 			missed++
 		case results[i].Err != nil:
+			if errors.Is(results[i].Err, ErrOutcomeUnknown) {
+				m.unansweredAt = time.Now()
+			}
 			m.noteWrite(w, results[i].Err, false)
 			missed++
 		case results[i].Duplicate:
@@ -265,14 +281,16 @@ func (m *mirror) sent(batch queuedWrites, results []Result) {
 // onFollower makes a call of the follower. After an error, writes are noted
 // rather than sent until the mender gets an answer.
 func (m *mirror) onFollower(call func(context.Context) error) error {
+	if m.ctx.Err() != nil { // the store may lead by now
+		return context.Cause(m.ctx)
+	}
 	err := within(m.ctx, m.opts.Timeout, call)
 	if err == nil {
 		return nil
 	}
 	err = fmt.Errorf("the following store: %w", err)
 	m.mu.Lock()
-	m.outage = err
-	m.outages++
+	m.outage, m.failedAt = err, time.Now()
 	m.mu.Unlock()
 	if m.ctx.Err() == nil {
 		m.stats.log("quota: the following store failed; what it misses will be mended when it returns", "error", err)
