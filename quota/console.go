@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -10,6 +11,9 @@ import (
 	"sync"
 	"syscall"
 	"time"
+	"unicode"
+	"unicode/utf16"
+	"unicode/utf8"
 
 	"github.com/quota/quota/internal/text"
 )
@@ -96,10 +100,31 @@ func (a *app) closedPipe(err error) bool {
 }
 
 // printJSON writes v to stdout as one line.
-func (a *app) printJSON(v any) error {
-	out := json.NewEncoder(a.stdout)
-	out.SetEscapeHTML(false)
-	return out.Encode(v)
+func (a *app) printJSON(v any) error { return newJSONLines(a.stdout).Encode(v) }
+
+// newJSONLines returns an encoder that also escapes the characters which JSON
+// allows, but a terminal would act on or hide.
+func newJSONLines(w io.Writer) *json.Encoder {
+	hidden := func(r rune) bool { return r > '~' && !unicode.IsGraphic(r) }
+	encoder := json.NewEncoder(writerFunc(func(line []byte) (int, error) {
+		if !bytes.ContainsFunc(line, hidden) {
+			return w.Write(line)
+		}
+		var escaped []byte
+		for _, r := range string(line) {
+			if !hidden(r) {
+				escaped = utf8.AppendRune(escaped, r)
+				continue
+			}
+			for _, unit := range utf16.AppendRune(nil, r) {
+				escaped = fmt.Appendf(escaped, `\u%04x`, unit)
+			}
+		}
+		_, err := w.Write(escaped)
+		return len(line), err
+	}))
+	encoder.SetEscapeHTML(false)
+	return encoder
 }
 
 // A style is the parameter of an ANSI escape sequence.

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/csv"
-	"encoding/json"
 	"fmt"
 	"io"
 	"strconv"
@@ -77,8 +76,7 @@ func (a *app) export(ctx context.Context, from, to quota.Day) error {
 }
 
 func jsonRows(out io.Writer) func(dayTotal) error {
-	encoder := json.NewEncoder(out)
-	encoder.SetEscapeHTML(false)
+	encoder := newJSONLines(out)
 	return func(row dayTotal) error { return encoder.Encode(row) }
 }
 

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -64,15 +62,11 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
 	conn := u.conn
 	conn.ContextTimeoutEnabled = true
-	if conn.TLSConfig, err = u.tls.config(); err != nil {
+	if conn.TLSConfig, err = u.servers.TLS(); err != nil {
 		return nil, err
 	}
-	if u.passwordFile != "" {
-		password, err := os.ReadFile(u.passwordFile)
-		if err != nil {
-			return nil, fmt.Errorf("password_file: %w", err)
-		}
-		conn.Password = strings.TrimRight(string(password), "\r\n")
+	if conn.Password, err = u.servers.Password(); err != nil {
+		return nil, err
 	}
 	switch u.scheme {
 	case schemeCluster:

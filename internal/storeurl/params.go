@@ -15,21 +15,18 @@ import (
 // A setter reads a parameter's value. Its error says what the value must be.
 type setter func(value string) error
 
-func (u *URL) parameters() map[string]setter {
-	params := map[string]setter{"ttl": duration(&u.ttl)}
-	switch u.scheme {
-	case schemeMemory:
-		return params
-	case schemeLevelDB:
-		params["sync"] = boolean(&u.leveldb.Sync)
-		params["salvage"] = boolean(&u.leveldb.Salvage)
-		params["sweep_every"] = durationOrNever(&u.leveldb.SweepEvery)
-		return params
-	case schemeSentinel:
-		params["sentinel_username"] = word(&u.conn.SentinelUsername)
-		params["sentinel_password"] = word(&u.conn.SentinelPassword)
+func (u *URL) leveldbParameters() map[string]setter {
+	return map[string]setter{
+		"ttl":         duration(&u.ttl),
+		"sync":        boolean(&u.leveldb.Sync),
+		"salvage":     boolean(&u.leveldb.Salvage),
+		"sweep_every": durationOrNever(&u.leveldb.SweepEvery),
 	}
-	maps.Copy(params, map[string]setter{
+}
+
+func (u *URL) redisParameters() map[string]setter {
+	params := map[string]setter{
+		"ttl":           duration(&u.ttl),
 		"scripts":       boolean(&u.redis.Scripts),
 		"prefix":        word(&u.redis.Prefix),
 		"date_layout":   word(&u.redis.DateLayout),
@@ -37,25 +34,19 @@ func (u *URL) parameters() map[string]setter {
 		"wait_replicas": count(&u.redis.WaitReplicas),
 		"wait_timeout":  duration(&u.redis.WaitTimeout),
 		"retry_for":     durationOrNever(&u.redis.RetryFor),
-
 		"dial_timeout":  duration(&u.conn.DialTimeout),
 		"read_timeout":  duration(&u.conn.ReadTimeout),
 		"write_timeout": duration(&u.conn.WriteTimeout),
-		"password_file": word(&u.passwordFile),
-
-		"tls_ca":          word(&u.tls.ca),
-		"tls_cert":        word(&u.tls.cert),
-		"tls_key":         word(&u.tls.key),
-		"tls_server_name": word(&u.tls.serverName),
-	})
-	if u.scheme != schemeTLS {
-		params["tls"] = boolean(&u.tls.on)
+	}
+	if u.scheme == schemeSentinel {
+		params["sentinel_username"] = word(&u.conn.SentinelUsername)
+		params["sentinel_password"] = word(&u.conn.SentinelPassword)
 	}
 	return params
 }
 
-func (u *URL) parseQuery(query string) error {
-	params, seen := u.parameters(), map[string]bool{}
+func parseQuery(query string, params map[string]setter) error {
+	seen := map[string]bool{}
 	for pair := range strings.SplitSeq(query, "&") {
 		name, escaped, _ := strings.Cut(pair, "=")
 		set := params[name]
@@ -67,7 +58,7 @@ func (u *URL) parseQuery(query string) error {
 			return errors.New("unknown parameter after sentinel_password: write an & in a password as %26")
 		case set == nil:
 			known := slices.Sorted(maps.Keys(params))
-			return fmt.Errorf("unknown parameter %q: %s: takes %s", name, u.scheme, strings.Join(known, ", "))
+			return fmt.Errorf("unknown parameter %q: this kind of URL takes %s", name, strings.Join(known, ", "))
 		case seen[name]:
 			return fmt.Errorf("the parameter %s is given twice", name)
 		case err != nil:
@@ -78,10 +69,7 @@ func (u *URL) parseQuery(query string) error {
 		}
 		seen[name] = true
 	}
-	if u.passwordFile != "" && u.conn.Password != "" {
-		return errors.New("give a password or password_file, not both")
-	}
-	return u.tls.validate()
+	return nil
 }
 
 func word(p *string) setter {

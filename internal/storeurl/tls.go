@@ -17,16 +17,17 @@ type tlsOptions struct {
 func (o tlsOptions) validate() error {
 	switch {
 	case !o.on && o != tlsOptions{}:
-		return errors.New("the tls_ parameters need rediss:// or tls=true")
+		return errors.New("the tls_ parameters need tls=true, or rediss://")
 	case (o.cert == "") != (o.key == ""):
 		return errors.New("tls_cert and tls_key go together")
 	}
 	return nil
 }
 
-// config returns nil without TLS. Unless it has a server name, each node is
+// TLS returns nil without TLS. Unless it has a server name, each node is
 // verified against the host that it is dialled at.
-func (o tlsOptions) config() (*tls.Config, error) {
+func (s *Servers) TLS() (*tls.Config, error) {
+	o := s.tls
 	if !o.on {
 		return nil, nil
 	}

@@ -4,9 +4,6 @@ package storeurl
 
 import (
 	"errors"
-	"fmt"
-	"net"
-	"net/url"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -31,6 +28,8 @@ const (
 	failoverPatience = 30 * time.Second
 )
 
+var errScheme = errors.New("a store is leveldb:DIR, memory:, redis://HOST, rediss://HOST, redis-cluster://H1,H2 or redis-sentinel://H1,H2/NAME")
+
 // A URL names a store and says how to reach it.
 type URL struct {
 	shown  string
@@ -40,10 +39,9 @@ type URL struct {
 	dir     string
 	leveldb leveldbstore.Options
 
-	conn         redis.UniversalOptions
-	redis        redisOptions
-	passwordFile string
-	tls          tlsOptions
+	servers *Servers
+	conn    redis.UniversalOptions
+	redis   redisOptions
 }
 
 // Parse reads a store's URL. It touches no file and no network.
@@ -53,24 +51,22 @@ func Parse(raw string) (*URL, error) {
 	place, query, _ := strings.Cut(rest, "?")
 	var err error
 	switch {
-	case found && u.scheme == schemeLevelDB:
+	case !found:
+		err = errScheme
+	case u.scheme == schemeLevelDB:
 		if u.dir = strings.TrimPrefix(place, "//"); u.dir == "" {
-			err = errors.New("leveldb: needs a folder, as in leveldb:quota-data")
+			return nil, errors.New("leveldb: needs a folder, as in leveldb:quota-data")
 		}
-	case found && u.scheme == schemeMemory:
+		err = parseQuery(query, u.leveldbParameters())
+	case u.scheme == schemeMemory:
 		if strings.Trim(place, "/") != "" {
-			err = errors.New("memory: takes no name")
+			return nil, errors.New("memory: takes no name")
 		}
-	case found && slices.Contains([]string{schemeRedis, schemeTLS, schemeCluster, schemeSentinel}, u.scheme):
-		if strings.Contains(query, "@") {
-			return nil, errors.New("write a ? in a password as %3F, and an @ in a parameter as %40")
-		}
-		err = u.parseServer(place)
+		err = parseQuery(query, map[string]setter{"ttl": duration(&u.ttl)})
+	case slices.Contains([]string{schemeRedis, schemeTLS, schemeCluster, schemeSentinel}, u.scheme):
+		err = u.parseRedis(raw)
 	default:
-		err = errors.New("a store is leveldb:DIR, memory:, redis://HOST, rediss://HOST, redis-cluster://H1,H2 or redis-sentinel://H1,H2/NAME")
-	}
-	if err == nil {
-		err = u.parseQuery(query)
+		err = errScheme
 	}
 	if err != nil {
 		return nil, err
@@ -78,73 +74,25 @@ func Parse(raw string) (*URL, error) {
 	return u, nil
 }
 
-// parseServer quotes no part of place in its errors: in a malformed URL, any
-// part can be the password. [url.Parse] does, and cannot read a list of hosts.
-func (u *URL) parseServer(place string) error {
-	place, found := strings.CutPrefix(place, "//")
-	if !found {
-		return fmt.Errorf("write %s:// before the host", u.scheme)
-	}
-	if at := strings.LastIndex(place, "@"); at >= 0 {
-		if err := u.parseLogin(place[:at]); err != nil {
-			return err
-		}
-		place = place[at+1:]
-	}
-	hosts, path, _ := strings.Cut(place, "/")
+func (u *URL) parseRedis(raw string) (err error) {
 	defaultPort := "6379"
 	if u.scheme == schemeSentinel {
 		defaultPort = "26379"
 	}
-	for host := range strings.SplitSeq(hosts, ",") {
-		addr, ok := address(host, defaultPort)
-		if !ok {
-			return errors.New("a server is HOST or HOST:PORT, with a port from 1 to 65535 and an IPv6 address in brackets")
-		}
-		u.conn.Addrs = append(u.conn.Addrs, addr)
+	u.redis.RetryFor = failoverPatience
+	if u.servers, err = parseServers(raw, defaultPort, u.redisParameters()); err != nil {
+		return err
 	}
-	if len(u.conn.Addrs) > 1 && u.scheme != schemeCluster && u.scheme != schemeSentinel {
+	if len(u.servers.Addrs) > 1 && u.scheme != schemeCluster && u.scheme != schemeSentinel {
 		return errors.New("several hosts need redis-cluster:// or redis-sentinel://")
 	}
-	u.tls.on = u.scheme == schemeTLS
-	u.redis.RetryFor = failoverPatience
-	return u.parsePath(strings.TrimSuffix(path, "/"))
-}
-
-// parseLogin takes a lone word for the password, as redis-cli does.
-func (u *URL) parseLogin(login string) error {
-	user, password, found := strings.Cut(login, ":")
-	if !found {
-		user, password = "", user
-	}
-	var userErr, passwordErr error
-	u.conn.Username, userErr = url.PathUnescape(user)
-	u.conn.Password, passwordErr = url.PathUnescape(password)
-	if userErr != nil || passwordErr != nil {
-		return errors.New("write a % in a user or password as %25")
-	}
-	return nil
-}
-
-var hostAndPort = regexp.MustCompile(`^(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]+))(?::(\d+))?$`)
-
-func address(host, port string) (string, bool) {
-	m := hostAndPort.FindStringSubmatch(host)
-	if m == nil {
-		return "", false
-	}
-	if m[3] != "" {
-		port = m[3]
-	}
-	n, err := strconv.ParseUint(port, 10, 16)
-	return net.JoinHostPort(m[1]+m[2], port), err == nil && n > 0
+	u.conn.Addrs, u.conn.Username = u.servers.Addrs, u.servers.Username
+	return u.parsePath(u.servers.Path)
 }
 
 func (u *URL) parsePath(path string) error {
 	if u.scheme == schemeSentinel {
-		var name string
-		name, path, _ = strings.Cut(path, "/")
-		if u.conn.MasterName, _ = url.PathUnescape(name); u.conn.MasterName == "" {
+		if u.conn.MasterName, path, _ = strings.Cut(path, "/"); u.conn.MasterName == "" {
 			return errors.New("name the primary that the sentinels watch, as in redis-sentinel://H1,H2/NAME")
 		}
 	}
@@ -167,6 +115,9 @@ func (u *URL) String() string { return u.shown }
 
 // IsRedis reports whether the store is a Redis server or cluster.
 func (u *URL) IsRedis() bool { return u.scheme != schemeLevelDB && u.scheme != schemeMemory }
+
+// Scripts reports whether the store writes with Lua scripts.
+func (u *URL) Scripts() bool { return u.redis.Scripts }
 
 // SameStore reports whether both URLs plainly name the same counters. It does
 // not resolve host names.
