@@ -134,7 +134,7 @@ func (r *Reader) file(path string, decode Decoder) error {
 	in, err := table.NewReader(path, file, r.opts)
 	switch {
 	case err == nil:
-		return r.drain(in, r.row)
+		return drain(in, r.row)
 	case r.opts.Header != nil:
 		return err
 	}
@@ -147,10 +147,10 @@ func (r *Reader) Stream(name string, input io.Reader) error {
 	if err != nil {
 		return err
 	}
-	return r.drain(in, r.row)
+	return drain(in, r.row)
 }
 
-func (r *Reader) drain(in *table.Reader, take func(table.Row) error) error {
+func drain(in *table.Reader, take func(table.Row) error) error {
 	for {
 		row, err := in.Next()
 		if errors.Is(err, io.EOF) {
@@ -166,7 +166,7 @@ func (r *Reader) drain(in *table.Reader, take func(table.Row) error) error {
 }
 
 // headerless reads a file in the order of columns that an export has. If its
-// first row does not fit that, the error is noHeader.
+// first line is no such row, the error is noHeader.
 func (r *Reader) headerless(file *os.File, size int64, noHeader error) error {
 	for _, header := range [][]string{{"user", "day", "files", "bytes"}, {"user", "files", "bytes"}} {
 		opts := r.opts
@@ -176,22 +176,13 @@ func (r *Reader) headerless(file *os.File, size int64, noHeader error) error {
 			continue
 		}
 		first, err := in.Next()
-		if err != nil {
-			continue
+		if err == nil {
+			err = r.drainGuessed(file.Name(), in, first)
+		} else if bad, ok := errors.AsType[*table.RowError](err); !ok || bad.Column == "" || !strings.ContainsAny(in.Raw(), "0123456789") {
+			continue // It has another width, or is a header after all.
 		}
-		var odd, all int
-		take := func(row table.Row) error {
-			if all++; row.Files > max(row.Bytes, -row.Bytes) && row.Bytes != 0 {
-				odd++
-			}
-			return r.row(row)
-		}
-		if err = take(first); err == nil {
-			err = r.drain(in, take)
-		}
-		if err == nil && odd > all/2 {
-			err = fmt.Errorf("%s has no header, and read as %s most rows have more files than bytes: name the columns with --header",
-				text.Safe(file.Name()), strings.Join(header, ","))
+		if _, ok := errors.AsType[*table.RowError](err); ok {
+			err = fmt.Errorf("%w; with no header, the columns were taken as %s: name others with --header", err, strings.Join(header, ","))
 		}
 		return err
 	}
@@ -199,4 +190,23 @@ func (r *Reader) headerless(file *os.File, size int64, noHeader error) error {
 		return fmt.Errorf("%w; if it has no header row, name the columns with --header", noHeader)
 	}
 	return noHeader
+}
+
+// drainGuessed catches the files and the bytes in each other's place.
+func (r *Reader) drainGuessed(name string, in *table.Reader, first table.Row) error {
+	var odd, all int
+	take := func(row table.Row) error {
+		if all++; row.Files > max(row.Bytes, -row.Bytes) && row.Bytes != 0 {
+			odd++
+		}
+		return r.row(row)
+	}
+	err := take(first)
+	if err == nil {
+		err = drain(in, take)
+	}
+	if err == nil && odd > all/2 {
+		err = table.Locate(errors.New("most rows have more files than bytes"), name, 0)
+	}
+	return err
 }
