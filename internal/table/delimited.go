@@ -31,15 +31,21 @@ func (r *Reader) separators() []byte {
 // findHeader takes the first line that names the needed columns, with whatever
 // separator it takes. If none does, it explains the line that came closest.
 func (r *Reader) findHeader() error {
-	var closest error
+	var (
+		closest error
+		titles  []title
+	)
 	best := -1
 	for range maxTitleLines {
+		if r.opts.Format == "" && objectStart.MatchString(r.raw) {
+			return fmt.Errorf("%s: this is JSON, and the text above it is not: to pass over that, give --format jsonl --skip-bad", place(r.name, r.line))
+		}
 		for _, separator := range r.separators() {
 			names := cellTexts(r.Raw(), separator)
 			err := r.useHeader(names, separator)
 			if err == nil {
 				r.header = r.Raw()
-				return nil
+				return r.checkTitles(titles)
 			}
 			if score := r.opts.Columns.known(names)<<16 + len(names); score > best {
 				if !utf8.ValidString(r.raw) {
@@ -51,6 +57,9 @@ func (r *Reader) findHeader() error {
 		if r.opts.Header != nil {
 			return r.useGivenHeader()
 		}
+		if len(r.raw) <= bufferSize {
+			titles = append(titles, title{r.line, r.Raw()})
+		}
 		if err := r.nextLine(); errors.Is(err, io.EOF) {
 			break
 		} else if err != nil {
@@ -58,6 +67,27 @@ func (r *Reader) findHeader() error {
 		}
 	}
 	return closest
+}
+
+// A title is a line above the header.
+type title struct {
+	line int
+	text string
+}
+
+// checkTitles refuses a title that reads as a row, as in a file that was sorted
+// with its header.
+func (r *Reader) checkTitles(titles []title) error {
+	for _, t := range titles {
+		cells, err := splitCells(t.text, r.separator, nil)
+		if err != nil || len(cells) < r.widths[0] {
+			continue
+		}
+		if _, err := r.mapper.Row(cells); err == nil {
+			return fmt.Errorf("%s: this row is above the header on line %d: move the header to the top", place(r.name, t.line), r.line)
+		}
+	}
+	return nil
 }
 
 // useGivenHeader picks the separator that splits the first row as the given

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/tidwall/gjson"
 )
@@ -34,12 +35,15 @@ func ParseObject(value string, o Object) (Object, error) {
 		}
 	}
 	if !gjson.Valid(value) {
+		if !utf8.ValidString(value) {
+			return nil, fmt.Errorf("it is not JSON, and %w", errEncoding)
+		}
 		if err := json.Unmarshal([]byte(value), new(json.RawMessage)); err != nil {
 			return nil, fmt.Errorf("it is not JSON: %w", err)
 		}
 		return nil, errors.New("it is not JSON")
 	}
-	switch cell := cellOf(gjson.Parse(value)); {
+	switch cell := cellOf(strings.TrimSpace(value)); {
 	case cell.Kind == Null:
 		return nil, nil
 	case !cell.IsObject():
@@ -69,41 +73,6 @@ func (o Object) Index(name string) int {
 
 // IsObject reports whether c holds a JSON object.
 func (c Cell) IsObject() bool { return c.Kind == nested && c.Text[0] == '{' }
-
-// Members returns the members of an object, or the nameless elements of an
-// array, and none for any other cell. It reuses the room in o.
-func (c Cell) Members(o Object) Object {
-	if o = o[:0]; c.Kind != nested {
-		return o
-	}
-	if o == nil {
-		o = Object{}
-	}
-	gjson.Parse(c.Text).ForEach(func(name, value gjson.Result) bool {
-		o = append(o, Member{name.Str, cellOf(value)})
-		return true
-	})
-	return o
-}
-
-func cellOf(value gjson.Result) Cell {
-	switch value.Type {
-	case gjson.Null:
-		return Cell{}
-	case gjson.Number:
-		return Cell{Number, value.Raw}
-	case gjson.JSON:
-		return Cell{nested, value.Raw}
-	case gjson.String:
-		s := value.Str
-		if len(s)+2 != len(value.Raw) && !strings.Contains(value.Raw, "\ufffd") && !strings.Contains(strings.ToLower(value.Raw), `\ufffd`) {
-			s = strings.ReplaceAll(s, "\ufffd", notText) // It stands for half a surrogate pair.
-		}
-		return Cell{Exact, s}
-	default:
-		return Cell{Exact, value.Raw}
-	}
-}
 
 // nesting follows the brackets of JSON text.
 type nesting struct {

@@ -30,6 +30,7 @@ type Mapper struct {
 	width     int      // how many are the input's
 	constants []Cell
 	position  [roleCount]int
+	unit      string // of sizes that have none
 }
 
 // NewMapper finds the role of each named column.
@@ -62,6 +63,8 @@ func NewMapper(names []string, opts Options) (*Mapper, error) {
 		return nil, m.missing(BytesLow)
 	case m.Has(BytesLow) && !m.Has(BytesHigh):
 		return nil, m.missing(BytesHigh)
+	case m.Has(Bytes):
+		m.unit = unitOf(m.names[m.position[Bytes]])
 	}
 	return m, nil
 }
@@ -200,7 +203,12 @@ func read[T any](r *rowReader, role Role, parse func(Cell) (T, error)) (value T)
 
 func (m *Mapper) count(c Cell) (int64, error) { return parseQuantity(c, m.opts.Decimal, nil) }
 
-func (m *Mapper) bytes(c Cell) (int64, error) { return parseQuantity(c, m.opts.Decimal, sizeUnits) }
+func (m *Mapper) bytes(c Cell) (int64, error) {
+	if m.unit != "" && !strings.ContainsAny(c.Text, "bBkKmMgGtT") {
+		c.Text += " " + m.unit
+	}
+	return parseQuantity(c, m.opts.Decimal, sizeUnits)
+}
 
 func (r *rowReader) amount(role Role, parse func(Cell) (int64, error)) int64 {
 	if !r.Has(role) || r.opts.NullIsZero && r.cell(role).Kind == Null {

@@ -9,7 +9,8 @@ import (
 )
 
 var (
-	jsonStart = regexp.MustCompile(`^\s*(\{\s*("|\}|$)|\[\s*(\{|\]|$)|null\s*$)`)
+	jsonStart   = regexp.MustCompile(`^\s*(\{\s*("|\}|$)|\[\s*(\{|\]|$)|null\s*$)`)
+	objectStart = regexp.MustCompile(`^\s*\{\s*"[^"]*"\s*:`)
 	// documentStart begins JSON whose values do not keep to a line each.
 	documentStart = regexp.MustCompile(`^\s*(\[\s*(\{|\]|$)|\{\s*$)`)
 )

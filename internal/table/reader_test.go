@@ -14,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"github.com/tidwall/gjson"
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
 	"golang.org/x/text/encoding/simplifiedchinese"
@@ -100,6 +101,9 @@ func ordinaryFiles(t testing.TB) map[string]sample {
 		"joined files":                  swap("zoé", "\ufeff"+head+"zoé"),
 		"date and time apart":           swap("day", "date,time", "-01,", "-01,23:59,", "-02,", "-02,1:00 AM,"),
 		"split size":                    swap("bytes", "bytes_high,bytes_low", "1024", "0,1024", "-5", "-1,1073741819"),
+		"full-width digits":             swap("1024", "１０２４", "2026-03-02", "２０２６／３／２"),
+		"trailing minus":                swap("-5", "5-"),
+		"unit in the header":            {swap("bytes", "Size (KiB)", "1024", "1", "-5", "-5 B").input, Options{Columns: Columns{Bytes: "size_kib"}}},
 		"decimal comma":                 {swap(",", ";", "1024", "1.024").input, Options{Decimal: Comma}},
 		"headerless":                    {clean[len(head):], Options{Header: []string{"user", "day", "files", "bytes"}}},
 		"header though one is given":    {clean, Options{Header: []string{"day", "user", "files", "bytes"}}},
@@ -178,6 +182,9 @@ func badFiles(t testing.TB) map[string]string {
 		head + "\"a,2026-03-01,1,1\nb,2026-03-01,1,1\n":             `fatal f:2: a quote opens here and never closes`,
 		head + "\"a,2026-03-01,1,1\n\"b\",2026-03-01,1,1\n":         `fatal f:2: a quote opens here, and on line 3 text follows`,
 		"Report\nuser;day;weight\na;2026-03-01;1":                   `fatal f:2: no bytes column is among ["user", "day", "weight"]`,
+		"1,2026-03-01,1,1\n" + clean:                                `fatal f:1: this row is above the header on line 2`,
+		"// exported\n" + lined:                                     `fatal f:2: this is JSON, and the text above it is not`,
+		`{"name":"` + "\x83\\\x83" + `"}`:                           `bad f:1: it is not JSON, and is not UTF-8`,
 		"user,bytes\n":                                              `fatal f:1: no time column`,
 		"uid,owner,day,bytes\n":                                     `fatal f:1: both "uid" and "owner" could be the user column`,
 		"PK\x03\x04":                                                `fatal f: it is a ZIP archive`,
@@ -240,6 +247,31 @@ func TestList(t *testing.T) {
 	if os.Symlink(dir, filepath.Join(dir, "loop")) == nil {
 		_, err = List(dir)
 		assert.ErrorContains(t, err, "leads to a folder that holds it")
+	}
+}
+
+// FuzzMembers holds the splitting of JSON to what gjson makes of it.
+func FuzzMembers(f *testing.F) {
+	f.Add(` { "a" : [1, {"]":"}"}] ,"\"\u00e9":"\\", "":-1.5e3,"t":true,"n":null,"o":{ }} `)
+	f.Fuzz(func(t *testing.T, value string) {
+		if _, err := ParseObject(value, nil); err == nil {
+			assertMembers(t, cellOf(strings.TrimSpace(value)))
+		}
+	})
+}
+
+func assertMembers(t *testing.T, c Cell) {
+	if c.Kind != nested {
+		return
+	}
+	want := Object{}
+	gjson.Parse(c.Text).ForEach(func(name, value gjson.Result) bool {
+		want = append(want, Member{name.Str, cellOf(value.Raw)})
+		return true
+	})
+	require.Equal(t, want, c.Members(nil))
+	for _, member := range want {
+		assertMembers(t, member.Cell)
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+
+	"golang.org/x/text/width"
 )
 
 // A Decimal is the mark before a fraction. With the zero Decimal, a comma
@@ -36,20 +38,32 @@ var (
 	// grouped also allows India's 12,34,567.
 	grouped  = regexp.MustCompile(`^(\d*|[1-9]\d{0,2}(_\d{3})+|[1-9]\d?(_\d\d)+_\d{3})$`)
 	twoFaced = regexp.MustCompile(`^[1-9]\d{0,2}[.,]\d{3}$`)
+	// unitInName matches the end of "Size (MB)", "size_kib" or "sizeMB".
+	unitInName = regexp.MustCompile(`(?:^|[^A-Za-z])((?i)[kmgt]i?b)\W*$|[a-z]([KMGT]i?[Bb])$`)
 )
 
 // ParseSize reads a number of bytes such as "2048", "1,024" or "-1.5 GiB". KB
 // is 1,000 bytes, and KiB or K is 1,024. A fraction of a unit is rounded.
 func ParseSize(s string) (int64, error) { return parseQuantity(Cell{sheet, s}, "", sizeUnits) }
 
+// unitOf returns the unit that a column's name gives its numbers, if any.
+func unitOf(name string) string {
+	if m := unitInName.FindStringSubmatch(name); m != nil {
+		return m[1] + m[2]
+	}
+	return ""
+}
+
 func parseQuantity(c Cell, mark Decimal, units map[string]int64) (int64, error) {
 	if n, err := strconv.ParseInt(c.Text, 10, 64); err == nil {
 		return n, nil
 	}
 	fail := func(cause string) (int64, error) { return 0, fmt.Errorf("%s %s", show(c.Text), cause) }
-	s := strings.TrimSpace(plainMarks.Replace(c.Text))
+	s := strings.TrimSpace(plainMarks.Replace(width.Fold.String(c.Text)))
 	if strings.HasPrefix(s, "(") && strings.HasSuffix(s, ")") {
 		s = "-" + s[1:len(s)-1]
+	} else if unsigned, ok := strings.CutSuffix(s, "-"); ok {
+		s = "-" + unsigned
 	}
 	malformed := "is not a whole number"
 	if units != nil {

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/text/width"
+
 	"github.com/quota/quota"
 )
 
@@ -98,7 +100,7 @@ func parseSpelledTime(s string, loc *time.Location, order DateOrder) (time.Time,
 	if len(s) > longest {
 		return time.Time{}, errNoTime
 	}
-	s = weekday.ReplaceAllString(strings.ToLower(plainSpaces.Replace(s)), "")
+	s = weekday.ReplaceAllString(strings.ToLower(plainSpaces.Replace(width.Fold.String(s))), "")
 	if m := compact.FindStringSubmatch(s); m != nil {
 		s = fmt.Sprintf("%s-%s-%s %s:%s:%s%s", m[1], m[2], m[3], m[4], m[5], cmp.Or(m[6], "00"), m[8])
 	}

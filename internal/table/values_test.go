@@ -47,6 +47,12 @@ func TestParseSize(t *testing.T) {
 	}
 }
 
+func TestUnitOfAColumn(t *testing.T) {
+	for name, want := range map[string]string{"Size (MB)": "MB", "size_kib": "kib", "sizeGB": "GB", "KB": "KB", "size": "", "thumb": "", "THUMB": ""} {
+		assert.Equal(t, want, unitOf(name), name)
+	}
+}
+
 func TestParseTime(t *testing.T) {
 	shanghai := zone(t, "Asia/Shanghai")
 	for want, spellings := range map[string][]string{

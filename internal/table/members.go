@@ -1,0 +1,100 @@
+package table
+
+import (
+	"strings"
+
+	"github.com/tidwall/gjson"
+)
+
+// Members returns the members of an object, or the nameless elements of an
+// array, and none for any other cell. It reuses the room in o.
+//
+// The text has passed [ParseObject], so it is only split. gjson would also
+// convert every number, and this is where change events spend their time.
+func (c Cell) Members(o Object) Object {
+	if o = o[:0]; c.Kind != nested {
+		return o
+	}
+	if o == nil {
+		o = Object{}
+	}
+	for rest := trimPunctuation(c.Text[1:]); len(rest) > 1; {
+		var name, value string
+		if c.IsObject() {
+			name, rest = cutValue(rest)
+			name = unquote(name)
+		}
+		value, rest = cutValue(rest)
+		o = append(o, Member{name, cellOf(value)})
+	}
+	return o
+}
+
+// cutValue returns the value that s starts with, and s from the next one on.
+func cutValue(s string) (value, rest string) {
+	end := 1
+	switch s[0] {
+	case '"':
+		end = stringEnd(s, 0)
+	case '{', '[':
+		for depth := 1; depth > 0; end++ {
+			switch s[end] {
+			case '"':
+				end = stringEnd(s, end) - 1
+			case '{', '[':
+				depth++
+			case '}', ']':
+				depth--
+			}
+		}
+	default:
+		for s[end] > ' ' && s[end] != ',' && s[end] != '}' && s[end] != ']' {
+			end++
+		}
+	}
+	return s[:end], trimPunctuation(s[end:])
+}
+
+// stringEnd returns the position after the string that opens at start.
+func stringEnd(s string, start int) int {
+	i := start + 1
+	for ; s[i] != '"'; i++ {
+		if s[i] == '\\' {
+			i++
+		}
+	}
+	return i + 1
+}
+
+func trimPunctuation(s string) string {
+	i := 0
+	for s[i] <= ' ' || s[i] == ',' || s[i] == ':' {
+		i++
+	}
+	return s[i:]
+}
+
+func unquote(quoted string) string {
+	if strings.IndexByte(quoted, '\\') < 0 {
+		return quoted[1 : len(quoted)-1]
+	}
+	return gjson.Parse(quoted).Str
+}
+
+func cellOf(value string) Cell {
+	switch value[0] {
+	case 'n':
+		return Cell{}
+	case 't', 'f':
+		return Cell{Exact, value}
+	case '{', '[':
+		return Cell{nested, value}
+	case '"':
+		s := unquote(value)
+		if len(s)+2 != len(value) && !strings.Contains(value, "\ufffd") && !strings.Contains(strings.ToLower(value), `\ufffd`) {
+			s = strings.ReplaceAll(s, "\ufffd", notText) // It stands for half a surrogate pair.
+		}
+		return Cell{Exact, s}
+	}
+	return Cell{Number, value}
+}
