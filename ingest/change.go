@@ -97,7 +97,10 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	if err != nil {
 		return fmt.Errorf("the time of the change: %w", err)
 	}
-	id := d.identify(c)
+	var id string
+	if !d.checking {
+		id = d.identify(c)
+	}
 	debit, err := d.worth(c, c.before, at)
 	if err != nil {
 		return err

@@ -20,6 +20,7 @@ type decoder struct {
 	images  *table.ObjectMapper // for the rows inside change events
 	dated   *table.ObjectMapper // the same, but never without the time
 
+	checking  bool // so events need no ids
 	onlyTable string
 	schema    debeziumSchema
 

@@ -59,6 +59,8 @@ func (in *Ingester) check(ctx context.Context, paths []string) ([]checkedFile, e
 		files []checkedFile
 		bad   badRows
 	)
+	in.decoder.checking = true
+	defer func() { in.decoder.checking = false }()
 	note := func(b *batch) error {
 		in.checked += int64(b.records)
 		in.opts.OnProgress(in.checked, in.done)
