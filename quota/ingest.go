@@ -1,14 +1,187 @@
 package main
 
 import (
+	"context"
 	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/ingest"
+	"github.com/quota/quota/internal/text"
 )
 
+// An ingestJob is one run of quota ingest.
+type ingestJob struct {
+	*app
+	opts     ingest.Options
+	idWindow time.Duration
+	rejects  rejectsFile
+
+	files   []string
+	streams []string // "-", and pipes, which can be read only once
+	topic   *kafkaSource
+}
+
 func (a *app) ingestCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:  "ingest",
-		RunE: func(*cobra.Command, []string) error { return errors.ErrUnsupported },
+	var (
+		job   = &ingestJob{app: a, rejects: rejectsFile{app: a}}
+		dayOf string
+	)
+	cmd := &cobra.Command{
+		Use:   "ingest SOURCE...",
+		Short: "Count uploads from files, standard input or Kafka",
+		Long: `Count uploads from files, folders, standard input (-) or kafka://BROKERS/TOPIC.
+
+Input is CSV, TSV or JSON Lines with the columns user, time or day, bytes, files (default 1) and
+an optional id; or the change events of Canal, Debezium or Maxwell. Files are checked whole
+before anything is counted, and the same file counts once however often it is run.
+
+A Kafka URL takes USER:PASSWORD@ and the parameters group, since, sasl, password_file, tls,
+tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is stopped.`,
+		Example: `  quota ingest examples/uploads.csv
+  quota ingest --columns user=owner,bytes=size --tz Asia/Shanghai logs/
+  quota ingest --table media.files 'kafka://k1:9092,k2:9092/binlog?group=billing'`,
+		Args: wantArgs("SOURCE..."),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if job.opts.UploadDay = dayOf == "upload"; !job.opts.UploadDay && dayOf != "operation" {
+				return usagef("--day-of is operation or upload, not %q", dayOf)
+			}
+			if job.idWindow <= 0 {
+				return usagef("--id-window must be positive")
+			}
+			if cmd.Flags().Changed("table") && len(job.opts.Tables) == 0 {
+				return usagef("--table is empty")
+			}
+			if err := errors.Join(refuseEmpty(cmd, "rejects"), invalidIsUsage(job.opts.Validate())); err != nil {
+				return err
+			}
+			if err := job.sortSources(args); err != nil {
+				return err
+			}
+			return job.run(cmd.Context())
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar((*string)(&job.opts.Format), "format", "", "the `FORMAT`: csv, tsv, jsonl, canal, debezium or maxwell (default detected)")
+	flags.StringVar(&job.opts.Columns, "columns", "", "a `LIST` such as user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id")
+	flags.StringVar(&job.opts.Encoding, "encoding", "", "the `NAME` of an encoding that is not Unicode, such as gb18030 or windows-1252")
+	flags.StringVar(&job.opts.DateOrder, "date-order", "", "the `ORDER` in 03/04/2026: dmy or mdy")
+	flags.StringVar(&job.opts.Decimal, "decimal", "", "the decimal `MARK`: point or comma")
+	flags.StringSliceVar(&job.opts.Tables, "table", nil, "count the change events of `DB.TABLE` only; takes wildcards, and can be repeated")
+	flags.StringVar(&dayOf, "day-of", "operation", "charge a change to the day of its `EVENT`: operation or upload")
+	flags.BoolVar(&job.opts.SkipBad, "skip-bad", false, "go on past bad rows, and keep them in the rejects file")
+	flags.StringVar(&job.rejects.path, "rejects", "quota-rejects.jsonl", "append what did not count, or may not have, to `FILE`")
+	flags.DurationVar(&job.idWindow, "id-window", 24*time.Hour, "know a Kafka message again for this `DURATION`")
+	a.mirrorFlag(cmd)
+	return cmd
+}
+
+func (j *ingestJob) sortSources(args []string) (err error) {
+	if slices.ContainsFunc(args, func(arg string) bool { return strings.HasPrefix(strings.ToLower(arg), "kafka:") }) {
+		switch {
+		case len(args) > 1:
+			return usagef("a Kafka topic never ends, so it must be the only source")
+		case j.opts.Format == ingest.CSV || j.opts.Format == ingest.TSV:
+			return usagef("Kafka messages must be JSON")
+		}
+		j.topic, err = parseKafka(args[0], j.zone)
+		return err
+	}
+	rejects, _ := os.Stat(j.rejects.path) // nil until there is a reject
+	for _, arg := range args {
+		switch info, err := os.Stat(arg); {
+		case arg == "-":
+			j.streams = append(j.streams, arg)
+		case err != nil && strings.Contains(arg, "://"):
+			return usagef("%q is no file, folder, - or kafka://BROKERS/TOPIC", arg)
+		case err != nil:
+			return err
+		case os.SameFile(info, rejects):
+			return usagef("%s is the rejects file: take the rows out of it first, as docs/ingest.md shows", arg)
+		case info.IsDir() || info.Mode().IsRegular():
+			j.files = append(j.files, arg)
+		default:
+			j.streams = append(j.streams, arg)
+		}
+	}
+	return nil
+}
+
+func (j *ingestJob) run(ctx context.Context) error {
+	conn, err := j.connect(ctx, mayCreate)
+	if err != nil {
+		return err
+	}
+	client, err := quota.New(conn.store, &quota.Options{Location: j.zone, Now: j.now, IDWindow: j.idWindow, Logger: j.log})
+	if err != nil {
+		return err
+	}
+	j.rejects.announceBad = j.opts.SkipBad || j.topic != nil
+	j.opts.OnReject, j.opts.OnProgress, j.opts.Logger = j.rejects.keep, j.showProgress, j.log
+	in, err := ingest.New(client, &j.opts)
+	if err != nil {
+		return err
+	}
+	err = j.read(ctx, in)
+	if s := in.Summary(); err == nil || s.Events+s.Duplicates+s.Rejected+s.Unknown > 0 {
+		err = errors.Join(err, j.report(s, client))
+	}
+	return err
+}
+
+func (j *ingestJob) read(ctx context.Context, in *ingest.Ingester) error {
+	if j.topic != nil {
+		return j.topic.consume(ctx, in, j.log)
+	}
+	switch err := in.Files(ctx, j.files...); {
+	case errors.Is(err, ingest.ErrRejected):
+		return fmt.Errorf("%w\nFix the cause, or go on without those rows with --skip-bad", err)
+	case errors.Is(err, context.Canceled), errors.Is(err, quota.ErrUnavailable):
+		return fmt.Errorf("%w\nRun the same command to go on: no row of a file counts twice", err)
+	case err != nil:
+		return err
+	}
+	for _, name := range j.streams {
+		if err := j.stream(ctx, in, name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (j *ingestJob) stream(ctx context.Context, in *ingest.Ingester, name string) error {
+	if name == "-" {
+		return in.Stream(ctx, "stdin", j.stdin)
+	}
+	// Opening a pipe waits for its writer, so it is left to the first Read, which
+	// an interrupt does not wait for.
+	r, w := io.Pipe()
+	defer r.Close()
+	go func() {
+		f, err := os.Open(name)
+		if err == nil {
+			defer f.Close()
+			_, err = io.Copy(w, f)
+		}
+		w.CloseWithError(err)
+	}()
+	return in.Stream(ctx, name, r)
+}
+
+func (j *ingestJob) showProgress(checked, done int64) {
+	switch {
+	case done == 0 && checked > 0:
+		j.progressf("Checking: %s", text.Plural(checked, "row"))
+	case done <= checked && checked > 0:
+		j.progressf("Counting: %d%% of %s", done*100/checked, text.Plural(checked, "row"))
+	default:
+		j.progressf("Counting: %s", text.Plural(done, "row"))
 	}
 }

@@ -63,14 +63,16 @@ func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic s
 	if opts != nil {
 		o = *opts
 	}
-	o.Logger = cmp.Or(o.Logger, slog.Default())
+	o.Group, o.Logger = cmp.Or(o.Group, "quota"), cmp.Or(o.Logger, slog.Default())
 	client, err := kgo.NewClient(o.client(brokers, topic)...)
 	if err != nil {
 		return fmt.Errorf("%w: kafka: %w", quota.ErrInvalid, err)
 	}
 	defer leave(ctx, client, o.Logger)
 
-	err = checkTopic(ctx, client, topic)
+	if err = checkTopic(ctx, client, topic); err == nil {
+		o.Logger.Info("quota: consuming from kafka", "topic", topic, "group", o.Group)
+	}
 	for err == nil && ctx.Err() == nil {
 		err = consumeBatch(ctx, client, in, o.Logger)
 	}
@@ -88,7 +90,7 @@ func (o Options) client(brokers []string, topic string) []kgo.Opt {
 	opts := []kgo.Opt{
 		kgo.SeedBrokers(brokers...),
 		kgo.ClientID("quota"),
-		kgo.ConsumerGroup(cmp.Or(o.Group, "quota")),
+		kgo.ConsumerGroup(o.Group),
 		kgo.ConsumeTopics(topic),
 		kgo.ConsumeStartOffset(start),
 		kgo.ConsumeResetOffset(kgo.RewindOffset(rewind)),
