@@ -1,0 +1,105 @@
+package redispipe
+
+import (
+	"context"
+	"fmt"
+	"sync"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// Spread sorts items by the node of their key, keeping their order, and calls
+// work for each node at once, so that a slow node holds up no other.
+func Spread[T any](ctx context.Context, p *Pipe, items []T, keyOf func(*T) string, work func([]*T)) {
+	groups := map[*lane][]*T{}
+	var routeErr error // work meets it again, and can retry
+	for i := range items {
+		var l *lane
+		if p.only == nil && routeErr == nil && len(items) > 1 {
+			l, routeErr = p.laneFor(ctx, keyOf(&items[i]))
+		}
+		groups[l] = append(groups[l], &items[i])
+	}
+	var wg sync.WaitGroup
+	for _, group := range groups {
+		if len(groups) == 1 {
+			work(group)
+		} else {
+			wg.Go(func() { work(group) })
+		}
+	}
+	wg.Wait()
+}
+
+// RunGroups is Run for groups of commands, each on one slot, whose order among
+// each other does not matter.
+func (p *Pipe) RunGroups(ctx context.Context, groups [][]*Command) {
+	Spread(ctx, p, groups, func(group *[]*Command) string { return (*group)[0].key }, func(node []*[]*Command) {
+		var cmds []*Command
+		for _, group := range node {
+			cmds = append(cmds, *group...)
+		}
+		p.Run(ctx, cmds)
+	})
+}
+
+// A Scanner walks the keys of one primary.
+type Scanner struct {
+	lane   *lane
+	match  string
+	cursor string
+}
+
+// Scanners returns a Scanner for each primary, for the keys that match a glob.
+func (p *Pipe) Scanners(ctx context.Context, match string) ([]*Scanner, error) {
+	var (
+		mu       sync.Mutex
+		scanners []*Scanner
+	)
+	add := func(_ context.Context, node *redis.Client) error {
+		mu.Lock()
+		defer mu.Unlock()
+		scanners = append(scanners, &Scanner{lane: p.laneOf(node), match: match})
+		return nil
+	}
+	var err error
+	switch {
+	case p.cluster != nil:
+		err = p.cluster.ForEachMaster(ctx, add)
+	case p.ring != nil:
+		err = p.ring.ForEachShard(ctx, add)
+	default:
+		scanners = []*Scanner{{lane: p.only, match: match}}
+	}
+	return scanners, err
+}
+
+// Done reports whether the last page has been read.
+func (s *Scanner) Done() bool { return s.cursor == "0" }
+
+// Next returns a page of keys, which can be empty. Only the first is retried:
+// after a failover or restart, the cursor would skip keys without a sign.
+func (s *Scanner) Next(ctx context.Context, count int) ([]string, error) {
+	c := &Command{traits: Repeatable, via: s.lane, pinned: true, args: []any{"scan", "0", "match", s.match, "count", count}}
+	p, try := s.lane.pipe, s.lane.pipe.Run
+	if s.cursor != "" {
+		c.args[1], try = s.cursor, p.send
+	}
+	if !p.Detach(ctx, func() { try(ctx, []*Command{c}) }) {
+		return nil, ctx.Err()
+	}
+	if c.err != nil {
+		return nil, c.err
+	}
+	reply, _ := c.reply.([]any)
+	if len(reply) != 2 {
+		return nil, fmt.Errorf("SCAN answered %v", c.reply)
+	}
+	s.cursor, _ = reply[0].(string)
+	values, _ := reply[1].([]any)
+	keys := make([]string, len(values))
+	for i, value := range values {
+		keys[i], _ = value.(string)
+	}
+	return keys, nil
+}

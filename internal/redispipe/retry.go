@@ -1,0 +1,182 @@
+package redispipe
+
+import (
+	"context"
+	"math"
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	defaultRetryFor = 5 * time.Second
+	firstPause      = time.Millisecond
+	longestPause    = 200 * time.Millisecond
+	// maxHops is how many redirects in a row are followed without a pause.
+	maxHops = 5
+)
+
+// A Request is commands that travel together and in order. It can be used
+// again once they have landed.
+type Request struct {
+	cmds   []*Command
+	landed chan struct{}
+	flying bool
+}
+
+// NewRequest returns a request for cmds.
+func NewRequest(cmds ...*Command) *Request {
+	return &Request{cmds: cmds, landed: make(chan struct{}, 1)}
+}
+
+// Commands returns what the request was made with.
+func (r *Request) Commands() []*Command { return r.cmds }
+
+// Try is the fast path for commands on one slot. It makes one try, if it can do
+// so without blocking past the end of ctx, and reports whether that has landed.
+// Otherwise the commands must not be read before Finish.
+func (p *Pipe) Try(ctx context.Context, r *Request) bool {
+	l := p.knownLane(r.cmds[0].key)
+	if l == nil {
+		return false
+	}
+	cancelled := ctx.Done()
+	if cancelled == nil && l.carryAlone(r) {
+		return true
+	}
+	select {
+	case l.queue <- r:
+		l.dispatch()
+	default:
+		return false
+	}
+	if cancelled == nil {
+		<-r.landed
+		return true
+	}
+	select {
+	case <-r.landed:
+		return true
+	case <-cancelled:
+		r.flying = true
+		return false
+	}
+}
+
+// Finish is Run for a request that has been given to Try.
+func (p *Pipe) Finish(ctx context.Context, r *Request) {
+	if r.flying {
+		<-r.landed
+		r.flying = false
+	}
+	p.Run(ctx, r.cmds)
+}
+
+// Run sends cmds in order, follows redirects, and retries what is safe to. It
+// starts no try after ctx has ended, but waits for one that is under way.
+func (p *Pipe) Run(ctx context.Context, cmds []*Command) {
+	backoff := p.Backoff(p.retryBudget(ctx))
+	for hops := 0; ; hops++ {
+		due, pause := dueCommands(cmds)
+		if len(due) == 0 {
+			return
+		}
+		if pause || hops > maxHops {
+			if hops = 0; !backoff.Wait(ctx) {
+				return
+			}
+		}
+		p.send(ctx, due)
+	}
+}
+
+func (p *Pipe) retryBudget(ctx context.Context) time.Duration {
+	_, isErrand := ctx.(patient)
+	_, hasDeadline := ctx.Deadline()
+	switch {
+	case isErrand, hasDeadline && p.opts.RetryFor == 0:
+		return math.MaxInt64
+	case p.opts.RetryFor == 0:
+		return defaultRetryFor
+	}
+	return p.opts.RetryFor
+}
+
+// dueCommands returns those that need a try, and whether to pause before it.
+func dueCommands(cmds []*Command) (due []*Command, pause bool) {
+	for _, c := range cmds {
+		if c.ticket != nil && (c.doubt != nil || c.next == done && c.err == nil) {
+			c.ticket.spent = true
+		}
+	}
+	previousIsDue := false
+	for i, c := range cmds {
+		if previousIsDue = c.next != done || previousIsDue && c.traits&Follows != 0; !previousIsDue {
+			continue
+		}
+		if due == nil {
+			due = make([]*Command, 0, len(cmds)-i)
+		}
+		due, pause = append(due, c), pause || c.next == sendLater
+		if c.ticket != nil && !c.ticket.spent {
+			c.ticket.state.CompareAndSwap(boarded, waiting)
+		}
+	}
+	return due, pause
+}
+
+// send makes one try. Where the commands change nodes it waits for those
+// before, which keeps their order.
+func (p *Pipe) send(ctx context.Context, cmds []*Command) {
+	for len(cmds) > 0 {
+		l, n, err := p.leg(ctx, cmds)
+		if err == nil {
+			err = l.carry(ctx, NewRequest(cmds[:n]...))
+		}
+		if err != nil {
+			for _, c := range cmds {
+				c.unsent(err)
+			}
+			return
+		}
+		cmds = cmds[n:]
+	}
+}
+
+// A Backoff paces the tries of something that is expected to pass.
+type Backoff struct {
+	pipe    *Pipe
+	budget  time.Duration
+	began   time.Time
+	pause   time.Duration
+	lastTry bool
+}
+
+// Backoff returns pauses that grow, for up to budget from the first.
+func (p *Pipe) Backoff(budget time.Duration) Backoff { return Backoff{pipe: p, budget: budget} }
+
+// Wait pauses, and reports whether there is time for another try.
+func (b *Backoff) Wait(ctx context.Context) bool {
+	if b.pause == 0 {
+		b.began = time.Now()
+	}
+	b.pause = min(max(2*b.pause, firstPause), longestPause)
+	pause := b.pause/2 + rand.N(b.pause/2)
+	// Stopping short of the deadline lets the caller report the real cause.
+	deadline, hasDeadline := ctx.Deadline()
+	if b.lastTry || time.Since(b.began)+pause > b.budget || hasDeadline && time.Until(deadline) < pause {
+		return false
+	}
+	b.lastTry = !b.pipe.Pause(ctx, pause)
+	return ctx.Err() == nil
+}
+
+// Pause waits for d, and returns false at once if ctx ends or the pipe closes.
+func (p *Pipe) Pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+	case <-p.closing:
+	}
+	return false
+}
