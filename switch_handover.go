@@ -115,9 +115,8 @@ func (h *handover) checked(ctx context.Context) error {
 		return err
 	}
 	began := time.Now()
-	settle := func(ctx context.Context) error { return m.recheck(ctx, true) }
 	walk := m.newWalk(func(SyncReport) {})
-	if err := inOrder(ctx, settle, walk.verify, walk.copyIDs, m.mend, settle, h.copyHolds); err != nil {
+	if err := inOrder(ctx, m.settle, walk.verify, walk.copyIDs, m.mend, m.settle, h.copyHolds); err != nil {
 		return err
 	}
 	return within(ctx, h.opts.Timeout, func(draining context.Context) error {

@@ -161,8 +161,11 @@ func (m *mirror) mended(keys []Key) {
 	}
 }
 
-// recheck repairs the doubtful counters that are due. With all, it lets the
-// newest of them settle, and takes every one.
+// settle gives the newest unanswered write its time to land, and then repairs
+// every doubtful counter.
+func (m *mirror) settle(ctx context.Context) error { return m.recheck(ctx, true) }
+
+// recheck repairs the doubtful counters that are due, or all of them.
 func (m *mirror) recheck(ctx context.Context, all bool) error {
 	if err := m.mending.take(ctx); err != nil {
 		return err

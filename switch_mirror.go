@@ -44,7 +44,7 @@ type mirror struct {
 	waiting int // writes in queue, or on their way from it
 	samples [][]Key
 	outage  error // why the follower is taken to be down
-	// When the follower last had an outage, and last left a write unanswered.
+	// When the follower last failed or proved wrong, and last left a write unanswered.
 	failedAt, unansweredAt time.Time
 	// The holder of mending alone changes closing and doubts, and reads them
 	// without mu.
@@ -72,7 +72,8 @@ func (s *Switch) startMirror(mode Mode) *mirror {
 
 // retire gives the follower a last chance to catch up, and stops the mirror.
 func (m *mirror) retire(cause error) {
-	if err := within(m.ctx, m.opts.Timeout, m.mend); err != nil && m.isBehind() {
+	err := within(m.ctx, m.opts.Timeout, func(ctx context.Context) error { return inOrder(ctx, m.mend, m.settle) })
+	if err != nil && m.isBehind() {
 		m.stats.logger.Warn("quota: mirroring ends with the following store behind; sync it before it leads", "error", err)
 	}
 	m.stop(cause)

@@ -3,6 +3,7 @@ package quota
 import (
 	"math/rand/v2"
 	"slices"
+	"time"
 )
 
 const (
@@ -50,6 +51,9 @@ func (m *mirror) compareSamples() error {
 			switch {
 			case at >= 0:
 				p := differences[at]
+				m.mu.Lock()
+				m.failedAt = time.Now()
+				m.mu.Unlock()
 				m.stats.count(mirrorMismatch, 1)
 				m.stats.log("quota: the stores differ; a sync makes the follower equal to the leader",
 					"user", p.leading.User, "day", p.leading.Day, "leading", p.leading.Usage, "following", p.following.Usage)
