@@ -2,7 +2,6 @@ package main
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"text/tabwriter"
 
@@ -14,7 +13,7 @@ import (
 
 // print writes the report. finished is false if an error message follows.
 func (j *reconcileJob) print(r *reconcile.Report, conn *connection, finished bool) {
-	names := j.storeNames(conn)
+	names := []string{conn.backend.URL.String(), storeurl.Redact(j.mirrorURL)}
 	if j.json {
 		type namedStore struct {
 			Store string `json:"store"`
@@ -41,18 +40,6 @@ func (j *reconcileJob) print(r *reconcile.Report, conn *connection, finished boo
 	if finished {
 		fmt.Fprintf(j.stdout, "\n%s\n", j.verdict(r))
 	}
-}
-
-// storeNames has the order of a report's stores.
-func (j *reconcileJob) storeNames(conn *connection) []string {
-	names := []string{conn.backend.URL.String()}
-	if both, ok := conn.store.(interface{ Stores() []quota.Store }); ok {
-		names = append(names, storeurl.Redact(j.mirrorURL))
-		if both.Stores()[0] != conn.backend.Store {
-			slices.Reverse(names)
-		}
-	}
-	return names
 }
 
 func (j *reconcileJob) headline(r *reconcile.Report) string {

@@ -162,3 +162,12 @@ func TestReconcileFromADatabase(t *testing.T) {
 		c.exits(exitFound, append(spring, s.URL)...)
 	})
 }
+
+func TestReconcileCorrectsTheMirrorToo(t *testing.T) {
+	c, source := drifted(t)
+	mirror := c.leveldb("mirror")
+	c.ok("add", "gone", "--files=7", "--at=2026-02-28T10:00:00Z", "--store", mirror)
+	assert.Contains(t, c.ok("reconcile", source, "--apply", "--mirror", mirror), mirror+": 1 counter\n")
+	assert.Equal(t, trueTotals, c.ok("export"))
+	assert.Equal(t, trueTotals, c.ok("export", "--store", mirror))
+}

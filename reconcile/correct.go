@@ -31,10 +31,36 @@ func (t *target) carryOut(ctx context.Context) error {
 		if len(batch) == 0 {
 			return plan.Err()
 		}
+		if err := t.skipMended(ctx, batch); err != nil {
+			return err
+		}
 		if err := t.correct(ctx, batch); err != nil {
 			return err
 		}
 	}
+}
+
+// skipMended is for the follower of a Switch. If that has copied a counter from
+// the corrected leader since the scan, a correction would be the second.
+func (t *target) skipMended(ctx context.Context, batch []entry) error {
+	if t.index == 0 || !t.opts.Apply {
+		return nil
+	}
+	if err := t.flush(ctx); err != nil {
+		return err
+	}
+	leading, errLeading := lookup(ctx, t.targets[0], batch, entry.key)
+	following, errFollowing := lookup(ctx, t, batch, entry.key)
+	if err := cmp.Or(errLeading, errFollowing); err != nil {
+		return err
+	}
+	for i, now := range following {
+		if e := &batch[i]; e.State == planned && now.Usage != e.Old && holds(now, leading[i].Usage) {
+			e.State = found
+			t.tally.overtake()
+		}
+	}
+	return nil
 }
 
 // correct records a batch, makes its planned changes, and records what came of
@@ -91,11 +117,10 @@ func (t *target) correct(ctx context.Context, batch []entry) error {
 
 // recheck finds the counters that another job has put right.
 func (t *target) recheck(ctx context.Context, conflicts []entry) error {
-	current, err := lookup(ctx, t, conflicts, func(e entry) quota.Key { return e.Key })
+	current, err := lookup(ctx, t, conflicts, entry.key)
 	for i, c := range current {
 		if holds(c, conflicts[i].New) {
-			t.tally.Overtaken++
-			t.tally.Left--
+			t.tally.overtake()
 		}
 	}
 	return err

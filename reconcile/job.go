@@ -32,12 +32,6 @@ type job struct {
 	progress Progress
 }
 
-// A compound store, as a [quota.Switch] is, copies its writes to others.
-type compound interface {
-	Stores() []quota.Store
-	Flush(context.Context) error
-}
-
 func newJob(store quota.Store, opts *Options) (*job, error) {
 	j := &job{store: store, batch: maxBatch}
 	if opts != nil {
@@ -62,8 +56,8 @@ func newJob(store quota.Store, opts *Options) (*job, error) {
 	}
 
 	stores := []quota.Store{store}
-	if c, ok := store.(compound); ok {
-		stores = c.Stores()
+	if both, ok := store.(*quota.Switch); ok {
+		stores = both.Stores()
 	}
 	j.began, j.report = o.Now(), &Report{Stores: make([]StoreReport, len(stores))}
 	for i, store := range stores {
@@ -118,8 +112,8 @@ func (j *job) advance(field *int64, n int) {
 // flush lets the writes that a Switch has queued land, lest they be taken for
 // missing and then count twice.
 func (j *job) flush(ctx context.Context) error {
-	if c, ok := j.store.(compound); ok {
-		if err := c.Flush(ctx); err != nil {
+	if both, ok := j.store.(*quota.Switch); ok {
+		if err := both.Flush(ctx); err != nil {
 			return fmt.Errorf("waiting for the mirror: %w", err)
 		}
 	}

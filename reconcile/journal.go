@@ -39,6 +39,8 @@ type entry struct {
 	Difference
 }
 
+func (e entry) key() quota.Key { return e.Key }
+
 type state string
 
 // A planned entry is followed by one that is made or left, unless the run never

@@ -109,6 +109,8 @@ func (r *StoreReport) add(d Difference) {
 	r.Over, r.Under = cappedSum(r.Over, over), cappedSum(r.Under, under)
 }
 
+func (r *StoreReport) overtake() { r.Overtaken, r.Left = r.Overtaken+1, r.Left-1 }
+
 func (r *StoreReport) count(k Kind) *int64 {
 	switch k {
 	case Missing:

@@ -154,3 +154,19 @@ func TestQuery(t *testing.T) {
 		}
 	})
 }
+
+func TestTheQueriesInTheManual(t *testing.T) {
+	queries := strings.Split(contents(t, "../docs/reconcile.md"), "```")
+	sqltest.Each(t, func(t *testing.T, s *sqltest.Server) {
+		query, size := queries[1], "bigint unsigned"
+		if strings.HasPrefix(s.URL, "postgres") {
+			query, size = queries[3], "bigint"
+		}
+		s.Exec("CREATE TABLE files (owner varchar(9), size "+size+", created_at timestamp NULL, deleted_at timestamp NULL)",
+			`INSERT INTO files VALUES ('Ann', 1, '2026-03-01 10:00', NULL), ('ann', 2, '2026-03-01 10:00', '2026-03-02 10:00'),
+				('ann', 4, '2026-02-01 10:00', '2026-03-02 10:00'), ('ann', 8, '2026-03-01 10:00', '2026-03-03 10:00')`)
+		got, err := read(t, reconcile.Query(nil, s.DB, strings.TrimPrefix(query, "sql")), nil)
+		require.NoError(t, err)
+		assert.Equal(t, map[string]quota.Usage{"Ann 2026-03-01": use(1, 1), "ann 2026-03-01": use(2, 10), "ann 2026-03-02": use(-2, -6)}, got)
+	})
+}
