@@ -78,7 +78,12 @@ func orZero[T any](p *T) (v T) {
 func (c *Client) Now() time.Time { return c.opts.Now().In(c.opts.Location) }
 
 // Today returns the current day in the client's zone.
-func (c *Client) Today() Day { return DayOf(c.Now()) }
+func (c *Client) Today() Day {
+	if c.opts.Location == time.UTC {
+		return dayOfUnix(c.opts.Now().Unix()) // spares the hot path a look at the zone
+	}
+	return DayOf(c.Now())
+}
 
 // Complete reports whether day is recent enough that none of its counters can
 // have expired. The value of an older day may lack some or all of its events.
@@ -90,9 +95,14 @@ func (c *Client) Complete(day Day) bool {
 // new total. If ctx ends after the write was sent, the error is
 // [ErrOutcomeUnknown].
 func (c *Client) Add(ctx context.Context, user string, delta Usage) (total Usage, err error) {
-	defer c.opts.Observer.end("add", c.opts.Observer.begin(), &err)
+	if c.opts.Observer.Call != nil {
+		defer c.opts.Observer.end("add", time.Now(), &err)
+	}
 	key := Key{user, c.Today()}
-	if err := cmp.Or(key.Validate(), ctx.Err()); err != nil {
+	if err := key.Validate(); err != nil {
+		return Usage{}, err
+	}
+	if err := ctx.Err(); err != nil {
 		return Usage{}, err
 	}
 	result := c.store.Add(ctx, Write{Key: key, Delta: delta})

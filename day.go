@@ -31,7 +31,11 @@ func ParseDay(s string) (Day, error) {
 // outside the years 1 to 9999.
 func DayOf(t time.Time) Day {
 	_, offset := t.Zone()
-	return dayAt((t.Unix() + int64(offset) + epochOrdinal*secondsPerDay) / secondsPerDay)
+	return dayOfUnix(t.Unix() + int64(offset))
+}
+
+func dayOfUnix(seconds int64) Day {
+	return dayAt((seconds + epochOrdinal*secondsPerDay) / secondsPerDay)
 }
 
 func dayAt(ordinal int64) Day {

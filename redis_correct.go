@@ -68,7 +68,7 @@ func (s *RedisStore) correctUnlocked(ctx context.Context, page []*fix) (locked [
 		cmds = append(cmds,
 			redispipe.NewCommand(redispipe.Repeatable, "set", s.keys.lock(f.Key), token, "nx", "px", millis(lockLife)),
 			reads[i].value, reads[i].expiry,
-			redispipe.NewCommand(inOrder, "exists", s.keys.corrected(f.Key)))
+			redispipe.NewCommand(inSequence, "exists", s.keys.corrected(f.Key)))
 	}
 	s.pipe.Run(ctx, cmds)
 

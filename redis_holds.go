@@ -29,7 +29,7 @@ const (
 	// and keep changing, which may be about to be refused themselves.
 	crowdPatience = 100 * time.Millisecond
 
-	inOrder = redispipe.Repeatable | redispipe.Follows
+	inSequence = redispipe.Repeatable | redispipe.Follows
 )
 
 // Standing implements [Store].
@@ -114,7 +114,7 @@ func (s *RedisStore) Release(ctx context.Context, user, holdID string) error {
 func placeHold(holds life, h Hold) []*redispipe.Command {
 	return []*redispipe.Command{
 		redispipe.NewCommand(redispipe.Repeatable, "hset", holds.key, h.ID, formatHold(h)),
-		redispipe.NewCommand(inOrder, "pexpire", holds.key, holds.millis),
+		redispipe.NewCommand(inSequence, "pexpire", holds.key, holds.millis),
 	}
 }
 
@@ -125,8 +125,8 @@ func removeHolds(key string, ids ...any) *redispipe.Command {
 // standing runs first and then reads, leaving out one hold. mend is called if
 // that does not all succeed.
 func (s *RedisStore) standing(ctx context.Context, w Window, exceptID string, first []*redispipe.Command, mend func()) (standing Standing, err error) {
-	holds := redispipe.NewCommand(inOrder, "hvals", s.keys.holds(w.User))
-	days := s.readDays(inOrder, w.User, w.From, w.To)
+	holds := redispipe.NewCommand(inSequence, "hvals", s.keys.holds(w.User))
+	days := s.readDays(inSequence, w.User, w.From, w.To)
 	cmds := slices.Concat(first, []*redispipe.Command{holds}, days)
 	if err := s.pipe.Do(ctx, cmds, mend); err != nil {
 		return standing, unavailable(err)

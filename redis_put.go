@@ -22,7 +22,7 @@ func (s *RedisStore) Put(ctx context.Context, counters []Counter) error {
 		}
 		groups[i] = []*redispipe.Command{
 			redispipe.NewCommand(redispipe.Repeatable|redispipe.Durable, "hset", key, filesField, c.Files, bytesField, c.Bytes),
-			redispipe.NewCommand(inOrder|redispipe.Durable, "pexpire", key, lives[i].millis),
+			redispipe.NewCommand(inSequence|redispipe.Durable, "pexpire", key, lives[i].millis),
 		}
 	}
 	return s.write(ctx, groups, func() {

@@ -127,7 +127,7 @@ type counterRead struct {
 }
 
 func newCounterRead(key Key, name string) counterRead {
-	return counterRead{key, readCounter(inOrder, name), readTTL(name)}
+	return counterRead{key, readCounter(inSequence, name), readTTL(name)}
 }
 
 // counter returns damage inside the Counter, and any other failure beside it.
@@ -145,7 +145,7 @@ func (r counterRead) counter() (Counter, error) {
 	return Counter{Key: r.key}, nil
 }
 
-func readTTL(key string) *redispipe.Command { return redispipe.NewCommand(inOrder, "pttl", key) }
+func readTTL(key string) *redispipe.Command { return redispipe.NewCommand(inSequence, "pttl", key) }
 
 func ttlOf(pttl *redispipe.Command) time.Duration {
 	switch n, _ := pttl.Reply().(int64); n {
