@@ -39,12 +39,6 @@ func (k *Keyspace) write(key string, ttl time.Duration, size int64, change func(
 	return change(at)
 }
 
-func (k *Keyspace) grow(bytes int64) {
-	if bytes != 0 {
-		k.used.Add(bytes)
-	}
-}
-
 // A collection is a *hash, *set or *list.
 type collection[T any] interface {
 	*T
@@ -110,13 +104,13 @@ func updateAt[T any, C collection[T]](at slot, key string, ttl time.Duration, co
 	if count == everything {
 		count = c.len()
 	}
-	before := c.bytes()
 	at.run(key, count, func() { change(c) })
-	if at.record != nil {
-		if at.owner.grow(c.bytes() - before); c.len() == 0 {
-			at.remove(at.position)
-		}
-	} else if c.len() > 0 {
+	switch existed, empty := at.record != nil, c.len() == 0; {
+	case existed && empty:
+		at.remove(at.position)
+	case existed:
+		at.measure(at.position)
+	case !empty:
 		at.insert(key, at.hash, c, at.deadlineAfter(ttl))
 	}
 	return nil

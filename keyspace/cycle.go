@@ -2,7 +2,6 @@ package keyspace
 
 import (
 	"context"
-	"runtime"
 	"time"
 )
 
@@ -11,8 +10,8 @@ const (
 	cycleBudget = cyclePeriod / 4
 	// cycleBatch is how many keys expire under one hold of a lock.
 	cycleBatch = 64
-	// cycleSlice is how long a cycle runs before it lets other goroutines have
-	// its processor. It also stops that far short of its budget.
+	// cycleSlice is how long a cycle works before it rests as long. To yield
+	// would not be enough: a caller's thread can be waiting for the same core.
 	cycleSlice = 500 * time.Microsecond
 
 	// horizonLead is far more than the time between two cycles. Only a clock that
@@ -45,16 +44,16 @@ func (k *Keyspace) expireUntil(ctx context.Context) {
 // shard, and returns the one at which the next cycle should.
 func (k *Keyspace) cycle(first int) (next int) {
 	now, began := k.now(), time.Now()
-	var spent time.Duration // leaves out the time that it has yielded
+	var spent time.Duration // leaves out its rests
 	for i := first; i < first+shardCount; i++ {
 		s := &k.shards[i%shardCount]
 		for s.expireBatch(now, cycleBatch) > 0 {
 			slice := time.Since(began)
-			if spent+slice >= cycleBudget-cycleSlice {
+			if spent+slice >= cycleBudget-cycleSlice { // one more batch must not overrun it
 				return (i + 1) % shardCount
 			}
 			if slice >= cycleSlice {
-				runtime.Gosched()
+				time.Sleep(cycleSlice)
 				spent, began = spent+slice, time.Now()
 			}
 		}

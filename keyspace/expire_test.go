@@ -98,10 +98,12 @@ func TestTheCycleKeepsToAQuarterOfItsPeriod(t *testing.T) {
 		clock.Advance(time.Second)
 		next := 0
 		for range 2 {
-			began := time.Now()
+			began, before := time.Now(), k.Stats().Expired
 			next = k.cycle(next)
-			assert.LessOrEqual(t, time.Since(began), cyclePeriod/4)
-			assert.Greater(t, time.Since(began), cyclePeriod/5)
+			worked := time.Duration(k.Stats().Expired-before) * perKey
+			assert.LessOrEqual(t, worked, cyclePeriod/4)
+			assert.Greater(t, worked, cyclePeriod/5)
+			assert.Less(t, time.Since(began), cyclePeriod)
 		}
 		k.cycle(next)
 		assert.Zero(t, k.Stats().Keys)

@@ -91,7 +91,6 @@ func (x *index) lose(hash uint32, v value) {
 	if !ok {
 		return
 	}
-	claim(t)
 	if g := x.group(hash); g != nil {
 		if place := g.place(tagOf(hash)); place < groupLen && g.tallies[place].Load() == t {
 			g.set(place, 0, nil)

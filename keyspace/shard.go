@@ -24,6 +24,7 @@ type record struct {
 	timer    int    // index in the shard's heap, unless the deadline is never
 	lastUse  uint64 // kept only for the LRU policies
 	deadline int64  // Unix milliseconds
+	bytes    int64  // of the key and value, kept so that a removal need not read either
 	value    value
 }
 
@@ -64,7 +65,7 @@ func (s *shard) insert(key string, hash uint32, v value, deadline int64) {
 	position := s.keys.add(strings.Clone(key), hash, record{value: v, deadline: never, lastUse: k.tick()})
 	s.setDeadline(position, deadline)
 	s.index.gain(v)
-	k.grow(keyBytes(key) + v.bytes())
+	s.measure(position)
 	if s.soonest.Load() <= k.horizon.Load() {
 		s.expireDue(k.now(), 2)
 	}
@@ -74,7 +75,7 @@ func (s *shard) remove(position int) {
 	it := s.keys.at(position)
 	s.setDeadline(position, never)
 	s.index.lose(it.hash, it.value.value)
-	s.owner.grow(-keyBytes(it.name) - it.value.value.bytes())
+	s.owner.used.Add(-it.value.bytes)
 	s.keys.remove(position)
 	if position < s.keys.len() {
 		if moved := s.recordAt(position); moved.deadline != never {
@@ -87,8 +88,17 @@ func (s *shard) remove(position int) {
 func (s *shard) replace(position int, v value) {
 	it := s.keys.at(position)
 	s.index.lose(it.hash, it.value.value)
-	s.owner.grow(v.bytes() - it.value.value.bytes())
 	it.value.value = v
+	s.measure(position)
+}
+
+// measure accounts for a change to the value at position.
+func (s *shard) measure(position int) {
+	it := s.keys.at(position)
+	if bytes := keyBytes(it.name) + it.value.value.bytes(); bytes != it.value.bytes {
+		s.owner.used.Add(bytes - it.value.bytes)
+		it.value.bytes = bytes
+	}
 }
 
 // drop removes a key that no caller asked to remove, and reports it.
@@ -108,7 +118,11 @@ func (s *shard) drop(position int, cause Cause) {
 // expireDue drops up to limit keys that are due, and returns how many.
 func (s *shard) expireDue(now int64, limit int) (n int) {
 	for ; n < limit && s.soonest.Load() <= now; n++ {
-		position := s.timers.at(0).position
+		due := s.timers.at(s.timers.len - 1) // costs no sifting, and in a mass expiry is often due
+		if due.deadline > now {
+			due = s.timers.at(0)
+		}
+		position := due.position
 		if s.isBusy(s.keys.at(position).name) {
 			break
 		}

@@ -118,8 +118,8 @@ func (at *slot) store(key string, s scalar, ttl time.Duration) {
 		return
 	}
 	if old, ok := at.value.(*scalar); ok {
-		at.owner.grow(s.bytes() - old.bytes())
 		*old = s
+		at.measure(at.position)
 	} else {
 		at.replace(at.position, new(s))
 	}

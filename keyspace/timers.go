@@ -1,7 +1,7 @@
 package keyspace
 
-// heapArity is 4 because four timers fill a cache line.
-const heapArity = 4
+// heapArity makes the heap shallow, since each level costs a cache miss.
+const heapArity = 8
 
 // A timer is a key's place in its shard's heap of deadlines. The heap finds
 // every key that is due without looking at one that is not.
