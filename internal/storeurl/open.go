@@ -28,15 +28,9 @@ type Backend struct {
 	URL   *URL
 	Store quota.Store
 
-	LevelDB *leveldbstore.Store   // nil unless the store is LevelDB
-	Redis   redis.UniversalClient // nil unless the store is Redis
-}
-
-type redisOptions struct {
-	Scripts                          bool
-	Prefix, DateLayout               string
-	TTLSpread, WaitTimeout, RetryFor time.Duration
-	WaitReplicas                     int
+	LevelDB    *leveldbstore.Store   // nil unless the store is LevelDB
+	Redis      redis.UniversalClient // nil unless the store is Redis
+	RedisStore *quota.RedisStore     // likewise
 }
 
 // Open opens the store. It does not wait for a server: see [Backend.Ping].
@@ -51,12 +45,25 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 	case schemeMemory:
 		b.Store, err = memstore.New(&memstore.Options{TTL: u.ttl, Now: opts.Now})
 	default:
-		b.Redis, err = u.redisClient()
+		err = b.openRedis(opts)
 	}
 	if err != nil {
 		return nil, err
 	}
 	return b, nil
+}
+
+func (b *Backend) openRedis(opts Options) (err error) {
+	if b.Redis, err = b.URL.redisClient(); err != nil {
+		return err
+	}
+	o := b.URL.redis
+	o.TTL, o.Logger = b.URL.ttl, opts.Logger
+	if b.RedisStore, err = quota.NewRedisStore(b.Redis, &o); err != nil {
+		return errors.Join(err, b.Redis.Close())
+	}
+	b.Store = b.RedisStore
+	return nil
 }
 
 func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
@@ -92,10 +99,8 @@ func (b *Backend) Ping(ctx context.Context) error {
 }
 
 // Close closes the store and its connections.
-func (b *Backend) Close() (err error) {
-	if b.Store != nil {
-		err = b.Store.Close()
-	}
+func (b *Backend) Close() error {
+	err := b.Store.Close()
 	if b.Redis != nil {
 		err = errors.Join(err, b.Redis.Close())
 	}

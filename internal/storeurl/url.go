@@ -13,6 +13,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/leveldbstore"
 )
 
@@ -41,7 +42,7 @@ type URL struct {
 
 	servers *Servers
 	conn    redis.UniversalOptions
-	redis   redisOptions
+	redis   quota.RedisOptions
 }
 
 // Parse reads a store's URL. It touches no file and no network.
