@@ -1,0 +1,144 @@
+package main
+
+import (
+	"cmp"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+)
+
+const idBytes = 16
+
+// A disk is a folder of users' files. No text of a user's is part of a path.
+type disk string
+
+type file struct {
+	ID    string `json:"id"`
+	Bytes int64  `json:"bytes"`
+}
+
+func (d disk) home(user string) string {
+	return filepath.Join(string(d), "files", fmt.Sprintf("%x", sha256.Sum256([]byte(user))))
+}
+
+func (d disk) path(user, id string) (string, error) {
+	if raw, err := hex.DecodeString(id); err != nil || len(raw) != idBytes {
+		return "", fs.ErrNotExist
+	}
+	return filepath.Join(d.home(user), id), nil
+}
+
+// scratch makes a folder that no user sees, for the caller to remove.
+func (d disk) scratch() (string, error) {
+	dir := filepath.Join(string(d), "scratch", rand.Text())
+	return dir, os.MkdirAll(dir, 0o700)
+}
+
+func (d disk) open(user, id string) (*os.File, error) {
+	path, err := d.path(user, id)
+	if err != nil {
+		return nil, err
+	}
+	return os.Open(path)
+}
+
+func (d disk) list(user string) ([]file, error) {
+	entries, err := os.ReadDir(d.home(user))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	files := []file{}
+	for _, entry := range entries {
+		if info, err := entry.Info(); err == nil { // else it was just deleted
+			files = append(files, file{entry.Name(), info.Size()})
+		}
+	}
+	return files, nil
+}
+
+// remove deletes a file unless count fails. It moves the file aside first, so
+// that of two deletes only one counts.
+func (d disk) remove(user, id string, count func(bytes int64) error) error {
+	path, err := d.path(user, id)
+	if err != nil {
+		return err
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return err
+	}
+	scratch, err := d.scratch()
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(scratch)
+	aside := filepath.Join(scratch, id)
+	if err := os.Rename(path, aside); err != nil {
+		return err
+	}
+	if err := count(info.Size()); err != nil {
+		return errors.Join(err, os.Rename(aside, path))
+	}
+	return nil
+}
+
+// A batch is the files of one request, out of sight until they are published.
+type batch struct {
+	home, scratch, key string
+	files              []file
+}
+
+// newBatch gives the same files under the same key the same ids.
+func (d disk) newBatch(user, key string) (*batch, error) {
+	scratch, err := d.scratch()
+	if err != nil {
+		return nil, err
+	}
+	return &batch{home: d.home(user), scratch: scratch, key: cmp.Or(key, rand.Text())}, nil
+}
+
+func (b *batch) add(content io.Reader) error {
+	f, err := os.CreateTemp(b.scratch, "")
+	if err != nil {
+		return err
+	}
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%q %d ", b.key, len(b.files))
+	size, err := io.Copy(io.MultiWriter(f, hash), content)
+	if _, onDisk := errors.AsType[*fs.PathError](err); err != nil && !onDisk {
+		err = fmt.Errorf("%w: %w", errBadUpload, err)
+	}
+	if err := errors.Join(err, f.Close()); err != nil {
+		return err
+	}
+	id := hex.EncodeToString(hash.Sum(nil)[:idBytes])
+	b.files = append(b.files, file{id, size})
+	return os.Rename(f.Name(), filepath.Join(b.scratch, id))
+}
+
+// publish stores all the files or none, and returns those that are new.
+func (b *batch) publish() (added []file, err error) {
+	if err := os.MkdirAll(b.home, 0o700); err != nil {
+		return nil, err
+	}
+	for _, f := range b.files {
+		switch err := os.Link(filepath.Join(b.scratch, f.ID), filepath.Join(b.home, f.ID)); {
+		case err == nil:
+			added = append(added, f)
+		case !errors.Is(err, fs.ErrExist):
+			for _, f := range added {
+				err = errors.Join(err, os.Remove(filepath.Join(b.home, f.ID)))
+			}
+			return nil, err
+		}
+	}
+	return added, nil
+}
+
+func (b *batch) close() { _ = os.RemoveAll(b.scratch) } // at worst it wastes space
