@@ -21,7 +21,7 @@ func valueAs[V value](r *record) (v V, err error) {
 }
 
 // write makes room for key and a value of size bytes, and calls change with
-// key's slot locked and loaded. A size of zero is a change that only frees.
+// key's slot locked and loaded. A size of zero needs no room.
 func (k *Keyspace) write(key string, ttl time.Duration, size int64, change func(slot) error) error {
 	if err := checkTTL(ttl); err != nil {
 		return err

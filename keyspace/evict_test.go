@@ -36,6 +36,7 @@ func TestNoEvictionRefusesOnlyWhatGrows(t *testing.T) {
 	assert.False(t, k.Exists("list"))
 
 	assert.EqualValues(t, 2, must(k.HIncrBy("tally", "f", 1, Forever)))
+	require.NoError(t, k.SetEx("k0", "", time.Minute))
 	assert.Equal(t, 1, must(k.SRem("set", "a")))
 	assert.True(t, must(k.Expire("set", 2*time.Hour, NX)))
 

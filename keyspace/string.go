@@ -98,9 +98,20 @@ func (k *Keyspace) IncrBy(key string, n int64, ttl time.Duration) (total int64, 
 	return total, err
 }
 
-// writeString makes room for value, and calls write with key's slot loaded.
-func (k *Keyspace) writeString(key, value string, ttl time.Duration, write func(slot) error) error {
-	return k.write(key, ttl, sizeOf[scalar]()+textBytes(value), write)
+// writeString calls change with key's slot loaded, once there is room for value.
+// A key that does not grow needs none.
+func (k *Keyspace) writeString(key, value string, ttl time.Duration, change func(slot) error) error {
+	size, done := sizeOf[scalar]()+textBytes(value), false
+	err := k.write(key, ttl, 0, func(at slot) error {
+		if done = k.opts.MaxMemory == 0 || at.record != nil && at.bytes >= keyBytes(key)+size; done {
+			return change(at)
+		}
+		return nil
+	})
+	if done || err != nil {
+		return err
+	}
+	return k.write(key, ttl, size, change)
 }
 
 func (at *slot) text() (string, bool, error) {
