@@ -1,0 +1,150 @@
+package offline
+
+import (
+	"context"
+
+	"github.com/quota/quota"
+)
+
+// Add implements [quota.Store].
+func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
+	if err := s.enter(ctx); err != nil {
+		return quota.Result{Err: err}
+	}
+	defer s.calls.Leave()
+	pending, direct := s.route(w)
+	if !direct {
+		return s.keep(ctx, w)
+	}
+	began := s.view.known.tick()
+	result := s.remote.Add(ctx, w)
+	return s.conclude(ctx, w, result, pending, s.view.known.since(began))
+}
+
+// Apply implements [quota.Store].
+func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
+	results := make([]quota.Result, len(writes))
+	if err := s.enter(ctx); err != nil {
+		for i := range results {
+			results[i].Err = err
+		}
+		return results
+	}
+	defer s.calls.Leave()
+
+	type sending struct {
+		index   int
+		pending backlog
+	}
+	batch, sent := make([]quota.Write, 0, len(writes)), make([]sending, 0, len(writes))
+	for i, w := range writes {
+		if pending, direct := s.route(w); direct {
+			batch, sent = append(batch, w), append(sent, sending{i, pending})
+		} else {
+			results[i] = s.keep(ctx, w)
+		}
+	}
+	if len(batch) > 0 {
+		began := s.view.known.tick()
+		answers := s.remote.Apply(ctx, batch)
+		call := s.view.known.since(began)
+		for n, result := range answers {
+			results[sent[n].index] = s.conclude(ctx, batch[n], result, sent[n].pending, call)
+		}
+	}
+	return results
+}
+
+// route reports whether w should go straight to Redis, and returns what Redis
+// lacks of its counter. New writes pass pending ones: additions commute, and a
+// backlog that new writes had to join might never end.
+func (s *Store) route(w quota.Write) (pending backlog, direct bool) {
+	if online := s.online(); !online || s.journal.len() == 0 {
+		return backlog{}, online
+	}
+	st := s.view.lock(w.User)
+	defer st.Unlock()
+	return st.pending[w.Key], !st.ids[scopedID{w.User, w.ID}]
+}
+
+// conclude turns Redis's result for w into the caller's.
+func (s *Store) conclude(ctx context.Context, w quota.Write, result quota.Result, pending backlog, call span) quota.Result {
+	if s.unreached(w.Key, result.Err) {
+		return s.keep(ctx, w)
+	}
+	if result.Err == nil {
+		s.view.counted(w, result.Total, call)
+		if pending.writes > 0 {
+			markStale(ctx)
+			result.Total = plus(result.Total, pending.sum)
+		}
+	}
+	return result
+}
+
+// keep counts w in the local view, and saves it for replay.
+func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
+	markStale(ctx)
+	st := s.view.lock(w.User)
+	defer st.Unlock()
+	known, _ := s.view.known.get(w.Key)
+	total := plus(known, st.pending[w.Key].sum)
+	if st.ids[scopedID{w.User, w.ID}] {
+		s.releaseLater(st, w.User, w.HoldID)
+		return quota.Result{Total: total, Duplicate: true}
+	}
+	total, err := total.Add(w.Delta)
+	if err != nil {
+		return quota.Result{Err: err}
+	}
+	e, err := s.journal.append(w, known)
+	if err != nil {
+		return quota.Result{Err: err}
+	}
+	st.addPending(e)
+	st.endHold(w.User, w.HoldID) // the replay removes it from Redis
+	s.nudge()
+	return quota.Result{Total: total}
+}
+
+// Range implements [quota.Store].
+func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]quota.Usage, error) {
+	standing, err := s.read(ctx, quota.Window{User: user, From: from, To: to}, func() (quota.Standing, error) {
+		days, err := s.remote.Range(ctx, user, from, to)
+		return quota.Standing{Days: days}, err
+	})
+	return standing.Days, err
+}
+
+// Standing implements [quota.Store].
+func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
+	return s.read(ctx, w, func() (quota.Standing, error) { return s.remote.Standing(ctx, w) })
+}
+
+func (s *Store) read(ctx context.Context, w quota.Window, ask func() (quota.Standing, error)) (quota.Standing, error) {
+	if err := s.enter(ctx); err != nil {
+		return quota.Standing{}, err
+	}
+	defer s.calls.Leave()
+	if s.online() {
+		st := s.view.lock(w.User)
+		lacking := st.overlay(w, "")
+		st.Unlock()
+
+		began := s.view.known.tick()
+		standing, err := ask()
+		if err == nil {
+			if s.view.learnDays(w, standing.Days, began); len(lacking.days) > 0 {
+				markStale(ctx)
+			}
+			return lacking.over(standing), nil
+		}
+		if !s.unreached(quota.Key{User: w.User, Day: w.To}, err) {
+			return quota.Standing{}, err
+		}
+	}
+	markStale(ctx)
+	st := s.view.lock(w.User)
+	defer st.Unlock()
+	return s.view.standing(st, w, ""), nil
+}

@@ -1,0 +1,184 @@
+package offline
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/quota/quota"
+)
+
+// A hold is one of this process's own. With neither inRedis nor local, Redis is
+// still deciding on it.
+type hold struct {
+	quota.Hold
+	lapses  time.Time // on the store's clock
+	inRedis bool
+	local   bool // it was granted or renewed offline
+	ended   bool // it is kept only to hide its copy in Redis
+}
+
+func (h hold) live(now time.Time) bool { return !h.ended && h.Until.After(now) }
+
+// Reserve implements [quota.Store].
+func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
+	if err := s.enter(ctx); err != nil {
+		return err
+	}
+	defer s.calls.Leave()
+	own := hold{Hold: h, lapses: s.view.now().Add(h.Until.Sub(w.Now))}
+	if s.online() {
+		// A hold is safe to place twice, so even an unknown outcome can go on here.
+		err := s.reserveInRedis(ctx, w, own, admit)
+		if !s.unreached(quota.Key{User: w.User, Day: w.To}, err) && !errors.Is(err, quota.ErrOutcomeUnknown) {
+			return err
+		}
+	}
+	if admit != nil && s.journal.len() >= s.opts.MaxPending { // its commit could not be kept
+		return s.journal.errFull()
+	}
+	markStale(ctx)
+	st := s.view.lock(w.User)
+	defer st.Unlock()
+	if admit == nil || admit(s.view.standing(st, w, h.ID)) {
+		old := st.hold(w.User, h.ID)
+		own.local, own.inRedis = true, old != nil && old.inRedis
+		st.putHold(w.User, own)
+	}
+	return nil
+}
+
+// reserveInRedis notes the hold before it asks, so that a reservation that is
+// granted offline meanwhile allows for it.
+func (s *Store) reserveInRedis(ctx context.Context, w quota.Window, h hold, admit func(quota.Standing) bool) error {
+	st := s.view.lock(w.User)
+	lacking, isNew := st.overlay(w, h.ID), st.hold(w.User, h.ID) == nil
+	if isNew {
+		st.putHold(w.User, h)
+	}
+	st.Unlock()
+
+	var (
+		days    []quota.Usage
+		granted = true
+		decide  func(quota.Standing) bool
+	)
+	if admit != nil {
+		decide = func(remote quota.Standing) bool {
+			days, granted = remote.Days, admit(lacking.over(remote))
+			return granted
+		}
+	}
+	began := s.view.known.tick()
+	err := s.remote.Reserve(ctx, w, h.Hold, decide)
+	if s.view.learnDays(w, days, began); len(lacking.days) > 0 {
+		markStale(ctx)
+	}
+
+	st.Lock()
+	defer st.Unlock()
+	if h.inRedis = err == nil && granted; h.inRedis {
+		st.putHold(w.User, h)
+	} else if isNew {
+		st.forgetHold(w.User, h.ID)
+	}
+	return err
+}
+
+// Release implements [quota.Store].
+func (s *Store) Release(ctx context.Context, user, holdID string) error {
+	if err := s.enter(ctx); err != nil {
+		return err
+	}
+	defer s.calls.Leave()
+	if s.online() {
+		if err := s.releaseInRedis(ctx, user, holdID); !s.unreached(anyKeyOf(user), err) {
+			return err
+		}
+	}
+	st := s.view.lock(user)
+	defer st.Unlock()
+	s.releaseLater(st, user, holdID)
+	return nil
+}
+
+// anyKeyOf returns a counter that lies on the same Redis node as user's holds.
+func anyKeyOf(user string) quota.Key { return quota.Key{User: user, Day: firstDay} }
+
+func (s *Store) releaseInRedis(ctx context.Context, user, holdID string) error {
+	if err := s.remote.Release(ctx, user, holdID); err != nil {
+		return err
+	}
+	st := s.view.lock(user)
+	defer st.Unlock()
+	st.forgetHold(user, holdID)
+	return nil
+}
+
+func (s *Store) releaseLater(st *stripe, user, holdID string) {
+	if st.endHold(user, holdID) {
+		s.releases.push(scopedID{user, holdID})
+		s.nudge()
+	}
+}
+
+func (st *stripe) hold(user, id string) *hold {
+	holds := st.holds[user]
+	if i := slices.IndexFunc(holds, func(h hold) bool { return h.ID == id }); i >= 0 {
+		return &holds[i]
+	}
+	return nil
+}
+
+func (st *stripe) putHold(user string, h hold) {
+	if old := st.hold(user, h.ID); old != nil {
+		*old = h
+		return
+	}
+	if st.holds == nil {
+		st.holds = map[string][]hold{}
+	}
+	st.holds[user] = append(st.holds[user], h)
+}
+
+// endHold frees the room, and reports whether Redis has yet to be told.
+func (st *stripe) endHold(user, id string) bool {
+	h := st.hold(user, id)
+	switch {
+	case h == nil || h.ended:
+		return false
+	case !h.inRedis:
+		st.forgetHold(user, id)
+		return false
+	}
+	h.ended = true
+	return true
+}
+
+func (st *stripe) forgetHold(user, id string) {
+	if id != "" {
+		st.forgetHolds(user, func(h hold) bool { return h.ID == id })
+	}
+}
+
+func (st *stripe) forgetHolds(user string, gone func(hold) bool) {
+	if holds := slices.DeleteFunc(st.holds[user], gone); len(holds) > 0 {
+		st.holds[user] = holds
+	} else {
+		delete(st.holds, user)
+	}
+}
+
+// sweepHolds forgets the holds of reservations that nobody ended.
+func (v *view) sweepHolds() {
+	now := v.now()
+	for i := range v.stripes {
+		st := &v.stripes[i]
+		st.Lock()
+		for user := range st.holds {
+			st.forgetHolds(user, func(h hold) bool { return now.After(h.lapses) })
+		}
+		st.Unlock()
+	}
+}

@@ -1,0 +1,56 @@
+package offline
+
+import (
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/keyspace"
+)
+
+// A knowledge is the last value that Redis gave for each counter. The lock of
+// the user's stripe guards a counter's value.
+type knowledge struct {
+	values *keyspace.Keyspace
+	ttl    time.Duration
+	ticks  atomic.Uint64
+}
+
+// A span is when a call to Redis began and ended, in ticks.
+type span struct{ began, ended uint64 }
+
+func (k *knowledge) tick() uint64 { return k.ticks.Add(1) }
+
+func (k *knowledge) since(began uint64) span { return span{began, k.tick()} }
+
+func knownKey(key quota.Key) string {
+	return string(binary.LittleEndian.AppendUint32(make([]byte, 0, 4), uint32(key.Day.Sub(firstDay)))) + key.User
+}
+
+// get also returns when the call that gave the value ended.
+func (k *knowledge) get(key quota.Key) (value quota.Usage, learned uint64) {
+	text, found, _ := k.values.Get(knownKey(key)) // it holds only strings
+	if !found {
+		return quota.Usage{}, 0
+	}
+	word := func(i int) uint64 { return binary.LittleEndian.Uint64([]byte(text[8*i : 8*i+8])) }
+	return quota.Usage{Files: int64(word(0)), Bytes: int64(word(1))}, word(2)
+}
+
+// learn notes a value from Redis. Of two calls that overlap, either may have the
+// newer value, so it keeps the higher: limits then err on the safe side.
+func (k *knowledge) learn(key quota.Key, value quota.Usage, call span) {
+	old, learned := k.get(key)
+	if learned > call.began && learned != call.ended {
+		value = quota.Usage{Files: max(old.Files, value.Files), Bytes: max(old.Bytes, value.Bytes)}
+	}
+	if learned == 0 && value == (quota.Usage{}) {
+		return
+	}
+	b := make([]byte, 0, 3*8)
+	for _, word := range []uint64{uint64(value.Files), uint64(value.Bytes), max(learned, call.ended)} {
+		b = binary.LittleEndian.AppendUint64(b, word)
+	}
+	_ = k.values.SetEx(knownKey(key), string(b), k.ttl) // fails only under a limit too small for one value
+}
