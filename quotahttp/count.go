@@ -18,20 +18,28 @@ const maxBacklog = 10_000
 // A charge is an accepted upload on its way into the counters.
 type charge struct {
 	event quota.Event
-	send  func(context.Context) error // safe to repeat
-	err   error
+	// replayID, unless empty, is remembered as having counted too.
+	replayID string
+	send     func(context.Context) error // safe to repeat
+	err      error
 }
 
 // count tries once before the request ends, and after that in the
 // background. If it gives up, the room stays held until the lease lapses.
-func (m *Middleware) count(ctx context.Context, reservation *quota.Reservation, event quota.Event) {
-	c, id := &charge{event: event}, event.ID
+func (m *Middleware) count(ctx context.Context, reservation *quota.Reservation, c *charge) {
+	id := c.event.ID
 	c.event.ID = cmp.Or(id, rand.Text())
-	c.send = func(ctx context.Context) error {
+	c.send = func(ctx context.Context) (err error) {
 		if reservation != nil {
-			return reservation.CommitAs(ctx, id, event.Delta).Err
+			err = reservation.CommitAs(ctx, id, c.event.Delta).Err
+		} else {
+			_, err = m.client.Apply(ctx, []quota.Event{c.event})
 		}
-		_, err := m.client.Apply(ctx, []quota.Event{c.event})
+		if err == nil && c.replayID != "" {
+			if _, err := m.client.Apply(ctx, []quota.Event{{User: c.event.User, At: c.event.At, ID: c.replayID}}); err != nil {
+				m.opts.Logger.WarnContext(ctx, "quotahttp: a replay of an upload may count as an empty file", "user", c.event.User, "error", err)
+			}
+		}
 		return err
 	}
 	if !m.try(ctx, c) || !m.retryLater(ctx, c) {

@@ -166,7 +166,7 @@ func (s *service) used() quota.Usage {
 
 func (s *service) holds() []quota.Hold {
 	today := s.quota.Today()
-	standing, err := s.store.Store.Standing(s.Context(), quota.Window{User: "ada", From: today, To: today, Now: s.clock.Now()})
+	standing, err := s.store.Standing(s.Context(), quota.Window{User: "ada", From: today, To: today, Now: s.clock.Now()})
 	require.NoError(s, err)
 	return standing.Holds
 }

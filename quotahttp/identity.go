@@ -41,16 +41,25 @@ func identify(r *http.Request) identity {
 
 // eventID is empty for an upload that is like no other.
 func (i identity) eventID(answer http.Header, usage quota.Usage) string {
-	var text []byte
 	switch {
 	case i.declared != "":
-		text = fmt.Appendf(nil, "declared %q", i.declared)
+		return idOf(fmt.Sprintf("declared %q", i.declared))
 	case i.request != "":
-		text = fmt.Appendf(nil, "%s %x %q %q %x %d %d", i.request, i.body.hash.Sum(nil),
-			answer.Get("Location"), answer.Get("ETag"), i.answer.hash.Sum(nil), usage.Files, usage.Bytes)
-	default:
+		return idOf(fmt.Sprintf("%s %x %d %d", i.replayID(answer), i.body.hash.Sum(nil), usage.Files, usage.Bytes))
+	}
+	return ""
+}
+
+// replayID stands for the same request and answer with the body left unread,
+// as by a handler that remembers the key. It is empty without a key.
+func (i identity) replayID(answer http.Header) string {
+	if i.request == "" {
 		return ""
 	}
-	sum := sha256.Sum256(text)
+	return idOf(fmt.Sprintf("%s %q %q %x", i.request, answer.Get("Location"), answer.Get("ETag"), i.answer.hash.Sum(nil)))
+}
+
+func idOf(text string) string {
+	sum := sha256.Sum256([]byte(text))
 	return "http:" + base64.RawURLEncoding.EncodeToString(sum[:])
 }

@@ -83,9 +83,10 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 // reading from the body, and no read of the body failed.
 //
 // A request with an Idempotency-Key counts once, as long as its method, URL
-// and body are the same, and so are the Location, ETag and body of the answer.
-// So a handler that stores a second copy must not answer as it did for the
-// first. [Declare] gives the handler the last word.
+// and body (unless next leaves that unread) are the same, and so are the
+// Location, ETag and body of the answer. So a handler that stores a second copy
+// must not answer as it did for the first. [Declare] gives the handler the last
+// word.
 func (m *Middleware) Wrap(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.ContentLength == 0 && r.Method != http.MethodPost && r.Method != http.MethodPut && r.Method != http.MethodPatch {

@@ -164,6 +164,19 @@ func TestIdempotencyKey(t *testing.T) {
 	assert.Empty(t, s.holds())
 }
 
+func TestHandlerThatReplaysWithoutReading(t *testing.T) {
+	var seen sync.Map
+	s := serve(t, setup{handler: func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Location", "/files/1")
+		if _, replay := seen.LoadOrStore(r.Header.Get("Idempotency-Key"), true); !replay {
+			accept(w, r)
+		}
+	}})
+	require.Equal(t, http.StatusCreated, s.post(sized(100), "Idempotency-Key", "k").status)
+	require.Equal(t, http.StatusOK, s.post(sized(100), "Idempotency-Key", "k").status)
+	s.settled(1, 100)
+}
+
 func TestDeclare(t *testing.T) {
 	s := serve(t, setup{
 		limits: []quota.Limit{quota.MaxFiles(5)},

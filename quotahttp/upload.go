@@ -109,8 +109,8 @@ func (u *upload) serve(w http.ResponseWriter, r *http.Request, next http.Handler
 		if form := inner.MultipartForm; form != nil && form != r.MultipartForm {
 			_ = form.RemoveAll()
 		}
-		if event, ok := u.end(answer, r.ContentLength); ok && returned {
-			u.m.count(u.ctx, u.reservation, event)
+		if u.end(answer.status, r.ContentLength) && returned {
+			u.m.count(u.ctx, u.reservation, u.charge(answer.Header(), r.ContentLength))
 		} else {
 			u.release()
 		}
@@ -120,11 +120,11 @@ func (u *upload) serve(w http.ResponseWriter, r *http.Request, next http.Handler
 	answer.refuseIfStopped()
 }
 
-// end closes the meter, and returns what to count if the handler succeeded.
-func (u *upload) end(answer *response, length int64) (event quota.Event, ok bool) {
+// end closes the meter, and reports whether the handler succeeded.
+func (u *upload) end(status int, length int64) (ok bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	switch status := answer.status; {
+	switch {
 	case u.stopped != nil, u.broken:
 	case status == 0:
 		// Silence is 200, unless the handler gave up on a client that left.
@@ -135,12 +135,22 @@ func (u *upload) end(answer *response, length int64) (event quota.Event, ok bool
 		ok = status/100 == 2
 	}
 	u.stopped = http.ErrBodyReadAfterClose
-	event = quota.Event{User: u.user, At: u.began, Delta: quota.Usage{Files: 1, Bytes: u.read}}
+	return ok
+}
+
+// charge returns what to count for an upload that has ended.
+func (u *upload) charge(answer http.Header, length int64) *charge {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	c := &charge{event: quota.Event{User: u.user, At: u.began, Delta: quota.Usage{Files: 1, Bytes: u.read}}}
 	if u.declared != nil {
-		event.Delta = *u.declared
+		c.event.Delta = *u.declared
+	} else if length != 0 && u.read == 0 && !u.whole {
+		c.event.ID = u.identity.replayID(answer)
+		return c
 	}
-	event.ID = u.identity.eventID(answer.Header(), event.Delta)
-	return event, ok
+	c.event.ID, c.replayID = u.identity.eventID(answer, c.event.Delta), u.identity.replayID(answer)
+	return c
 }
 
 func (u *upload) release() {
