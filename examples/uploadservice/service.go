@@ -88,7 +88,7 @@ func receive(r *http.Request, batch *batch) error {
 	for {
 		part, err := form.NextPart()
 		switch {
-		case err == io.EOF && len(batch.files) > 0: //nolint:errorlint // a form that breaks off wraps EOF
+		case err == io.EOF && len(batch.files) > 0: // not errors.Is: a form that breaks off wraps EOF
 			return nil
 		case err != nil:
 			return fmt.Errorf("%w: expected a file in the form: %w", errBadUpload, err)

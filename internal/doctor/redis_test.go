@@ -176,7 +176,7 @@ func breakDisk(t *testing.T, s *redistest.Server) {
 }
 
 func expireTogether(t *testing.T, s *redistest.Server) {
-	// Mid-slot, as a TTL is read a moment before the clock is.
+	// Early in a slot, as a TTL is read a moment before the clock is.
 	at, pipe := time.Now().Add(time.Hour).Truncate(time.Minute).Add(time.Second), s.Admin.Pipeline()
 	for i := range spikeWork {
 		pipe.Do(t.Context(), "set", i, 1, "exat", at.Unix())
