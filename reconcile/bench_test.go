@@ -2,6 +2,7 @@ package reconcile_test
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,12 +14,12 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/reconcile"
 )
 
-// fillScript writes counters inside the server, which is the quickest way. One
-// in a hundred is wrong.
+// fillScript writes counters inside the server, which is the quickest way.
 const fillScript = `
 for i = tonumber(ARGV[1]), tonumber(ARGV[2]) do
   local key = '{' .. i .. '}_20260301'
@@ -27,22 +28,51 @@ for i = tonumber(ARGV[1]), tonumber(ARGV[2]) do
 end
 return 0`
 
-// BenchmarkScale corrects a real Redis from a CSV file, and sets that against a
-// bare scan of the same keys. With -benchtime 1x it takes about three minutes,
-// and Redis needs 2 GiB.
-func BenchmarkScale(b *testing.B) {
+// BenchmarkRedis sets a run against a bare scan of the same keys. With
+// -benchtime 1x it takes about four minutes, and Redis needs 2 GiB.
+func BenchmarkRedis(b *testing.B) {
+	atScale(b, func(b *testing.B, n int) (quota.Store, func() time.Duration) {
+		rdb := redistest.Start(b).Client()
+		return inRedis(b, rdb, nil), func() time.Duration {
+			for from, step := 0, 50_000; from < n; from += step {
+				require.NoError(b, rdb.Eval(b.Context(), fillScript, nil, from, from+step-1).Err())
+			}
+			return bareScan(b, rdb, n)
+		}
+	})
+}
+
+// BenchmarkLevelDB shows how a run grows in a store that is read in order, and so
+// does not itself slow down as it fills.
+func BenchmarkLevelDB(b *testing.B) {
+	atScale(b, func(b *testing.B, n int) (quota.Store, func() time.Duration) {
+		store, page := levelDB(b, b.TempDir()), make([]quota.Counter, 10_000)
+		return store, func() time.Duration {
+			for from := 0; from < n; from += len(page) {
+				for i := range page {
+					user := int64(from + i)
+					page[i] = quota.Counter{Key: key(strconv.FormatInt(user, 10)), Usage: use(2+min(user%100, 1), user*100)}
+				}
+				require.NoError(b, store.Put(b.Context(), page))
+			}
+			return 0
+		}
+	})
+}
+
+// atScale corrects one counter in a hundred from a CSV file. fill writes the n
+// counters, and returns the time of a bare scan if it makes one.
+func atScale(b *testing.B, open func(b *testing.B, n int) (store quota.Store, fill func() time.Duration)) {
 	var first time.Duration
 	for _, millions := range []int{1, 10} {
 		b.Run(fmt.Sprint(millions, "M"), func(b *testing.B) {
-			n, rdb := millions*1_000_000, redistest.Start(b).Client()
-			store, source := inRedis(b, rdb, nil), reconcile.Files(nil, writeTotals(b, n))
+			n := millions * 1_000_000
+			store, fill := open(b, n)
+			source := reconcile.Files(nil, writeTotals(b, n))
 			var bare time.Duration
 			for b.Loop() {
 				b.StopTimer()
-				for from, step := 0, 50_000; from < n; from += step {
-					require.NoError(b, rdb.Eval(b.Context(), fillScript, nil, from, from+step-1).Err())
-				}
-				bare += bareScan(b, rdb, n)
+				bare += fill()
 				b.StartTimer()
 
 				report, err := reconcile.Run(b.Context(), store, apply(), source)
@@ -51,12 +81,12 @@ func BenchmarkScale(b *testing.B) {
 				require.EqualValues(b, n/100, report.Stores[0].Corrected)
 			}
 			took := b.Elapsed() / time.Duration(b.N)
+			first = cmp.Or(first, took)
 			b.ReportMetric(float64(n)/took.Seconds(), "user-days/s")
-			b.ReportMetric(float64(bare)/float64(b.Elapsed()), "of-bare-scan")
-			if first == 0 {
-				first = took
-			}
 			b.ReportMetric(float64(took)/float64(first), "growth")
+			if bare > 0 {
+				b.ReportMetric(float64(bare)/float64(b.Elapsed()), "of-bare-scan")
+			}
 			reportPeakMemory(b)
 		})
 	}

@@ -21,10 +21,10 @@ import (
 	"github.com/quota/quota/reconcile"
 )
 
-func levelDB(t *testing.T, dir string) quota.Store {
+func levelDB(tb testing.TB, dir string) quota.Store {
 	store, err := leveldbstore.Open(dir, nil)
-	require.NoError(t, err)
-	t.Cleanup(func() { require.NoError(t, store.Close()) })
+	require.NoError(tb, err)
+	tb.Cleanup(func() { require.NoError(tb, store.Close()) })
 	return store
 }
 
