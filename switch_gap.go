@@ -81,6 +81,7 @@ func (g *gap) confirmID(w Write) {
 // there. The caller holds m.mu.
 func (m *mirror) noteKey(key Key, err error) {
 	m.open.addKey(key, errors.Is(err, ErrOutcomeUnknown), m.opts.MaxPending)
+	m.noted.wake()
 }
 
 // noteWrite is noteKey for a write's counter and id. unsure says that the leader
@@ -106,6 +107,7 @@ func (m *mirror) putLater(ids []SeenID) {
 	for _, id := range ids {
 		m.open.addID(id, m.opts.MaxPending)
 	}
+	m.noted.wake()
 }
 
 // isPending reports whether a counter is due to be copied anyway.

@@ -24,7 +24,7 @@ type doubt struct{ since, due time.Time }
 
 func (m *mirror) runMender() {
 	var reported int64
-	for rest := mendEvery; pace.Sleep(m.ctx, rest); {
+	for rest := mendEvery; m.awaitWork() && pace.Sleep(m.ctx, rest); {
 		if missed := m.stats.total(mirrorMissed); missed > reported && m.currentOutage() == nil {
 			reported = missed
 			m.stats.log("quota: mending writes that the following store missed", "missed_in_all", missed)
@@ -40,6 +40,18 @@ func (m *mirror) runMender() {
 			rest = mendEvery
 		}
 	}
+}
+
+// awaitWork reports whether the mirror lives on.
+func (m *mirror) awaitWork() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for m.outage == nil && m.open.isEmpty() && m.closing.isEmpty() && len(m.doubts)+len(m.samples) == 0 {
+		if m.noted.wait(m.ctx, &m.mu) != nil {
+			return false
+		}
+	}
+	return true
 }
 
 func (m *mirror) needsMending() bool {

@@ -43,7 +43,8 @@ type mirror struct {
 	queue   []queuedWrites
 	waiting int // writes in queue, or on their way from it
 	samples [][]Key
-	outage  error // why the follower is taken to be down
+	noted   broadcast // there is work for the mender
+	outage  error     // why the follower is taken to be down
 	// When the follower last failed or proved wrong, and last left a write unanswered.
 	failedAt, unansweredAt time.Time
 	// The holder of mending alone changes closing and doubts, and reads them
@@ -292,6 +293,7 @@ func (m *mirror) onFollower(call func(context.Context) error) error {
 	err = fmt.Errorf("the following store: %w", err)
 	m.mu.Lock()
 	m.outage, m.failedAt = err, time.Now()
+	m.noted.wake()
 	m.mu.Unlock()
 	if m.ctx.Err() == nil {
 		m.stats.log("quota: the following store failed; what it misses will be mended when it returns", "error", err)

@@ -30,6 +30,7 @@ func (m *mirror) sample(user string, from, to Day) {
 func (m *mirror) addSample(keys []Key) {
 	if len(m.samples) < maxSamples {
 		m.samples = append(m.samples, keys)
+		m.noted.wake()
 	}
 }
 

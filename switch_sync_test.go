@@ -16,9 +16,9 @@ func TestSwitchSyncCopiesValuesExpiriesAndIDs(t *testing.T) {
 	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
 		r.upload("absent", "wrong")
 		r.plant(r.leveldb, "late", 1)
-		require.NoError(r, r.event("absent", "e").Err)
+		require.NoError(r, r.Add(r.Context(), quota.Write{Key: r.key("absent"), ID: "e", IDWindow: 24 * time.Second}).Err)
 		require.NoError(r, r.PutIDs(r.Context(), []quota.SeenID{{User: "absent", ID: "unsure", Unsure: true}}))
-		time.Sleep(10 * time.Hour)
+		time.Sleep(10 * time.Second)
 		for _, user := range []string{"wrong", "late", "extra"} {
 			r.plant(r.redis, user, 1)
 		}
@@ -31,9 +31,9 @@ func TestSwitchSyncCopiesValuesExpiriesAndIDs(t *testing.T) {
 
 		require.NoError(r, r.SetMode(quota.RedisOnly))
 		require.ErrorIs(r, r.event("absent", "unsure").Err, quota.ErrOutcomeUnknown)
-		time.Sleep(13 * time.Hour)
+		time.Sleep(13 * time.Second)
 		assert.True(r, r.event("absent", "e").Duplicate)
-		time.Sleep(2 * time.Hour)
+		time.Sleep(2 * time.Second)
 		assert.False(r, r.event("absent", "e").Duplicate, "a copy must not renew the window")
 	})
 }

@@ -28,7 +28,9 @@ func switchSubject(t *testing.T, mode quota.Mode) (*quota.Switch, storetest.Subj
 	require.NoError(t, err)
 	memory, err := memstore.New(&memstore.Options{Now: clock.Now})
 	require.NoError(t, err)
-	s, err := quota.NewSwitch(leveldb, memory, mode, &quota.SwitchOptions{CompareEvery: 1, Logger: slog.New(slog.DiscardHandler)})
+	s, err := quota.NewSwitch(leveldb, memory, mode, &quota.SwitchOptions{
+		CompareEvery: 1, Settle: time.Millisecond, Logger: slog.New(slog.DiscardHandler),
+	})
 	require.NoError(t, err)
 	return s, storetest.Subject{Store: s, Advance: clock.Advance}
 }

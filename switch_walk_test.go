@@ -33,8 +33,9 @@ type switchWalk struct {
 	users        []string
 	acknowledged []atomic.Int64 // files, by user
 	writes       atomic.Int64
-	// mayFail is set while the leader is broken. Callers then send their id again.
-	mayFail atomic.Bool
+	// leaderPhase is odd while the leader is broken. Only then may a write fail,
+	// and its caller sends the id again.
+	leaderPhase atomic.Int64
 }
 
 func TestSwitchWalksToRedisAndBackUnderLoad(t *testing.T) {
@@ -90,7 +91,7 @@ func newSwitchWalk(t *testing.T, scripts bool) *switchWalk {
 	w.redis, err = quota.NewRedisStore(rdb, &quota.RedisOptions{Scripts: scripts, Logger: quiet})
 	require.NoError(t, err)
 	w.Switch, err = quota.NewSwitch(w.leveldb, w.redis, quota.LevelDBOnly, &quota.SwitchOptions{
-		Timeout: time.Second, Settle: 200 * time.Millisecond, CompareEvery: 1, Logger: quiet,
+		Timeout: time.Second, Settle: 200 * time.Millisecond, Logger: quiet,
 	})
 	require.NoError(t, err)
 	w.client, err = quota.New(w.Switch, &quota.Options{Now: clocktest.New().Now})
@@ -140,9 +141,9 @@ func (w *switchWalk) startWriters(alwaysIDs bool) (stop func()) {
 
 func (w *switchWalk) write(user, id string, reserve bool) error {
 	for ctx := context.Background(); ; {
-		broken := w.mayFail.Load()
+		phase := w.leaderPhase.Load()
 		var err error
-		if reserve && !broken {
+		if reserve {
 			var r *quota.Reservation
 			if r, err = w.client.Reserve(ctx, user, switchUpload); err == nil {
 				err = r.CommitAs(ctx, id, switchUpload).Err
@@ -150,7 +151,7 @@ func (w *switchWalk) write(user, id string, reserve bool) error {
 		} else {
 			_, err = w.client.Apply(ctx, []quota.Event{{User: user, ID: id, Delta: switchUpload}})
 		}
-		if err == nil || !broken && !w.mayFail.Load() || !pace.Sleep(w.Context(), time.Millisecond) {
+		if err == nil || phase%2 == 0 && phase == w.leaderPhase.Load() || !pace.Sleep(w.Context(), time.Millisecond) {
 			return err
 		}
 	}
@@ -196,9 +197,9 @@ func (w *switchWalk) breakFollower(fault, cure func()) {
 }
 
 func (w *switchWalk) breakLeader() {
-	w.mayFail.Store(true)
+	w.leaderPhase.Add(1)
 	w.server.Kill()
 	w.server.Restart()
 	w.traffic()
-	w.mayFail.Store(false)
+	w.leaderPhase.Add(1)
 }
