@@ -1,0 +1,21 @@
+package main
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/quota/quota/internal/redistest"
+)
+
+func TestInMemory(t *testing.T) { checkRun(t, "") }
+
+func TestOnRedis(t *testing.T) { checkRun(t, redistest.Start(t).Addr) }
+
+func checkRun(t *testing.T, addr string) {
+	var out strings.Builder
+	require.NoError(t, run(t.Context(), &out, addr))
+	assert.Regexp(t, `(?s)mode +redis-only\n.*mode +leveldb-only\nAll \d+ uploads are counted once`, out.String())
+}
