@@ -51,6 +51,11 @@ func newApp(sys system) *app {
 func (a *app) run(ctx context.Context, args []string) int {
 	root := a.rootCommand()
 	root.SetArgs(append([]string{}, args...)) // cobra reads os.Args for nil
+	// cobra prints an unknown topic of help by itself.
+	root.SetOut(writerFunc(func(p []byte) (int, error) {
+		_, err := io.WriteString(a.stdout, hidePasswords(string(p), args))
+		return len(p), err
+	}))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err != nil && !a.started {
 		err = usageError{err}
@@ -88,7 +93,6 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 		SilenceUsage:  true,
 	}
 	root.SetIn(a.stdin)
-	root.SetOut(a.stdout)
 	root.SetErr(a.stderr)
 
 	flags := root.PersistentFlags()

@@ -100,7 +100,13 @@ func (a *app) closedPipe(err error) bool {
 }
 
 // printJSON writes v to stdout as one line.
-func (a *app) printJSON(v any) error { return newJSONLines(a.stdout).Encode(v) }
+// A reader that has gone does not make the work before it a failure.
+func (a *app) printJSON(v any) error {
+	if err := newJSONLines(a.stdout).Encode(v); !a.closedPipe(err) {
+		return err
+	}
+	return nil
+}
 
 // newJSONLines returns an encoder that also escapes the characters which JSON
 // allows, but a terminal would act on or hide.

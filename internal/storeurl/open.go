@@ -69,6 +69,7 @@ func (b *Backend) openRedis(opts Options) (err error) {
 func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
 	conn := u.conn
 	conn.ContextTimeoutEnabled = true
+	conn.DialerRetries = 1 // the store has retries of its own
 	if conn.TLSConfig, err = u.servers.TLS(); err != nil {
 		return nil, err
 	}
@@ -92,7 +93,13 @@ func (b *Backend) Ping(ctx context.Context) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	if err := b.Redis.Ping(ctx).Err(); err != nil {
+	var err error
+	if cluster, ok := b.Redis.(*redis.ClusterClient); ok {
+		_, err = cluster.MasterForKey(ctx, "") // any live node can say; a PING might go to a dead one
+	} else {
+		err = b.Redis.Ping(ctx).Err()
+	}
+	if err != nil {
 		return fmt.Errorf("cannot reach %s: %w", b.URL, err)
 	}
 	return nil

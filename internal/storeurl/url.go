@@ -128,18 +128,24 @@ func (u *URL) SameStore(v *URL) bool {
 		b, _ := filepath.Abs(v.dir)
 		return a == b
 	}
-	shared := slices.ContainsFunc(u.conn.Addrs, func(addr string) bool { return slices.Contains(v.conn.Addrs, addr) })
+	numeric := strings.NewReplacer("localhost:", "127.0.0.1:").Replace
+	shared := slices.ContainsFunc(u.conn.Addrs, func(a string) bool {
+		return slices.ContainsFunc(v.conn.Addrs, func(b string) bool { return numeric(a) == numeric(b) })
+	})
 	return shared && u.conn.MasterName == v.conn.MasterName && u.conn.DB == v.conn.DB &&
 		u.redis.Prefix == v.redis.Prefix && u.redis.DateLayout == v.redis.DateLayout
 }
 
 var (
-	loginSecret = regexp.MustCompile(`(?s)(://(?:[^:@/?]*:)?).*@`)
+	loginSecret = regexp.MustCompile(`(?s)(://(?:[^:@/?]*:)?|^[\w-]+:[^:@/?]*:).*@`)
 	querySecret = regexp.MustCompile(`(?i)(password=)[^&]*`)
 )
 
 // Redact hides what may be a password in a URL of any scheme, even a malformed
 // one.
 func Redact(raw string) string {
-	return querySecret.ReplaceAllString(loginSecret.ReplaceAllString(raw, "${1}xxxxx@"), "${1}xxxxx")
+	if strings.HasPrefix(raw, schemeLevelDB+":") {
+		return raw
+	}
+	return loginSecret.ReplaceAllString(querySecret.ReplaceAllString(raw, "${1}xxxxx"), "${1}xxxxx@")
 }

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/redistest"
+)
+
+func manyUploads(c *cli, users int) string {
+	var rows strings.Builder
+	rows.WriteString("user,day,bytes,id\n")
+	for i := range users {
+		fmt.Fprintf(&rows, "user%d,2026-03-01,%d,e\n", i, i)
+	}
+	return c.file("many.csv", rows.String())
+}
+
+func TestMigrateToRedisAndBack(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	leveldb, redis, uploads := c.leveldb("data"), "redis://"+server.Addr, manyUploads(c, 600)
+	c.ok("ingest", uploads)
+	c.clock.Advance(10 * 24 * time.Hour)
+
+	assert.Equal(t, "Copied 600 counters and 600 event ids.\n", c.ok("migrate", leveldb, redis))
+	assert.InDelta(t, 20*24, server.Admin.TTL(t.Context(), "{user7}_20260301").Val().Hours(), 0.1)
+	assert.Equal(t, "Compared 600 counters, and found 0 differences.\n", c.ok("diff", leveldb, redis))
+
+	c.ok("migrate", redis, c.leveldb("back"))
+	c.ok("ingest", uploads, "--store", c.leveldb("back"))
+	assert.Equal(t, c.ok("export"), c.ok("export", "--store", c.leveldb("back")), "the ids came along")
+}
+
+func TestMigrateLeavesTheTargetsOwnCountersUnlessPruning(t *testing.T) {
+	c := newCLI(t)
+	from, to := c.leveldb("data"), c.leveldb("to")
+	c.ok("add", "both", "--files", "2")
+	c.ok("add", "both", "--store", to)
+	c.ok("add", "extra", "--store", to)
+
+	assert.Regexp(t, `^Copied 1 counter.*\nOnly in the target, and left alone.*: 1 counter`, c.ok("migrate", from, to))
+	assert.Equal(t, "user,day,files,bytes\nboth,2026-03-01,2,0\nextra,2026-03-01,1,0\n", c.ok("export", "--store", to))
+
+	var report quota.SyncReport
+	c.decode(&report, "migrate", from, to, "--prune")
+	assert.Equal(t, quota.SyncReport{Counters: 1, Extra: 1}, report)
+	c.ok("diff", from, to)
+}
+
+func TestMigrateStopsWhenTheTargetRefusesWrites(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	c.ok("add", "alice")
+	server.Do("acl", "setuser", "reader", "on", ">pw", "~*", "+@all", "-@write")
+	got := c.exits(exitFailed, "migrate", c.leveldb("data"), "redis://reader:pw@"+server.Addr)
+	assert.Regexp(t, `(?s)NOPERM.*safe to run again`, got.stderr)
+	assert.Empty(t, got.stdout)
+}
+
+func TestDiff(t *testing.T) {
+	c := newCLI(t)
+	first, second := c.leveldb("data"), c.leveldb("second")
+	c.ok("add", "a", "--bytes", "5")
+	c.ok("add", "equal", "--mirror", second)
+	c.ok("add", "m", "--mirror", second, "--at", "2026-02-28")
+	c.ok("add", "m", "--files", "0", "--bytes", "1", "--at", "2026-02-28")
+	c.ok("add", "zero", "--files", "0")
+	c.ok("add", "zz", "--store", second)
+
+	assert.Equal(t, `day         first files  second files      first bytes     second bytes  user
+2026-03-01            1             0                5                0  a
+2026-02-28            1             1                1                0  m
+2026-03-01            0             1                0                0  zz
+Compared 5 counters, and found 3 differences.
+`, c.exits(exitFound, "diff", first, second).stdout)
+	assert.JSONEq(t, `{"differences": [
+		{"user": "a", "day": "2026-03-01", "first": {"files": 0, "bytes": 0}, "second": {"files": 1, "bytes": 5}},
+		{"user": "zz", "day": "2026-03-01", "first": {"files": 1, "bytes": 0}, "second": {"files": 0, "bytes": 0}}
+	], "compared": 4, "different": 2, "damaged": 0}`, c.exits(exitFound, "diff", second, first, "--from", "today", "--json").stdout)
+	assert.JSONEq(t, `{"differences": [], "compared": 0, "different": 0, "damaged": 0}`, c.ok("diff", "memory:", "memory:", "--json"))
+
+	c.ok("ingest", manyUploads(c, 600))
+	assert.Contains(t, c.exits(exitFound, "diff", first, second).stdout, "603 differences")
+}
+
+func TestMirror(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	leveldb, redis := c.leveldb("data"), "redis://"+server.Addr
+	c.ok("ingest", manyUploads(c, 600), "--mirror", redis)
+	c.ok("add", "user1", "--store", redis, "--mirror", leveldb)
+	c.ok("diff", leveldb, redis)
+	assert.Contains(t, c.exits(exitUsage, "add", "alice", "--mirror", leveldb).stderr, "twice")
+
+	server.Kill()
+	got := c.exits(exitDone, "add", "alice", "--mirror", redis+"?retry_for=0")
+	assert.Equal(t, "alice on 2026-03-01: 1 file, 0 B\n", got.stdout)
+	require.Contains(t, got.stderr, "has missed writes")
+}
