@@ -3,6 +3,7 @@ package redispipe
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/redis/go-redis/v9"
@@ -43,6 +44,58 @@ func (p *Pipe) RunGroups(ctx context.Context, groups [][]*Command) {
 	})
 }
 
+// Primaries returns a client for each primary of a cluster or shard of a ring,
+// and otherwise rdb itself.
+func Primaries(ctx context.Context, rdb redis.UniversalClient) ([]redis.UniversalClient, error) {
+	var (
+		mu    sync.Mutex
+		nodes []redis.UniversalClient
+		err   error
+	)
+	add := func(_ context.Context, node *redis.Client) error {
+		mu.Lock()
+		defer mu.Unlock()
+		nodes = append(nodes, node)
+		return nil
+	}
+	switch rdb := rdb.(type) {
+	case *redis.ClusterClient:
+		if err = rdb.ForEachMaster(ctx, add); err == nil {
+			nodes = withoutReplaced(ctx, rdb, nodes)
+		}
+	case *redis.Ring:
+		err = rdb.ForEachShard(ctx, add)
+	default:
+		nodes = append(nodes, rdb)
+	}
+	return nodes, err
+}
+
+// withoutReplaced drops dead primaries whose slots have passed to others, which
+// go-redis still lists. If it cannot account for every slot, it drops none.
+func withoutReplaced(ctx context.Context, cluster *redis.ClusterClient, nodes []redis.UniversalClient) []redis.UniversalClient {
+	var live []redis.UniversalClient
+	for _, node := range nodes {
+		if node.Ping(ctx).Err() == nil {
+			live = append(live, node)
+		}
+	}
+	if len(live) == len(nodes) || len(live) == 0 {
+		return nodes
+	}
+	slots, err := live[0].ClusterSlots(ctx).Result()
+	orphaned := func(slot redis.ClusterSlot) bool {
+		return len(slot.Nodes) == 0 || !slices.ContainsFunc(live, func(node redis.UniversalClient) bool {
+			client := node.(*redis.Client)
+			return client.NodeAddress() == slot.Nodes[0].Addr || client.Options().Addr == slot.Nodes[0].Addr
+		})
+	}
+	if err != nil || slices.ContainsFunc(slots, orphaned) {
+		return nodes
+	}
+	return live
+}
+
 // A Scanner walks the keys of one primary.
 type Scanner struct {
 	lane   *lane
@@ -52,24 +105,13 @@ type Scanner struct {
 
 // Scanners returns a Scanner for each primary, for the keys that match a glob.
 func (p *Pipe) Scanners(ctx context.Context, match string) ([]*Scanner, error) {
-	var (
-		mu       sync.Mutex
-		scanners []*Scanner
-	)
-	add := func(_ context.Context, node *redis.Client) error {
-		mu.Lock()
-		defer mu.Unlock()
-		scanners = append(scanners, &Scanner{lane: p.laneOf(node), match: match})
-		return nil
+	if p.only != nil {
+		return []*Scanner{{lane: p.only, match: match}}, nil
 	}
-	var err error
-	switch {
-	case p.cluster != nil:
-		err = p.cluster.ForEachMaster(ctx, add)
-	case p.ring != nil:
-		err = p.ring.ForEachShard(ctx, add)
-	default:
-		scanners = []*Scanner{{lane: p.only, match: match}}
+	nodes, err := Primaries(ctx, p.rdb)
+	scanners := make([]*Scanner, len(nodes))
+	for i, node := range nodes {
+		scanners[i] = &Scanner{lane: p.laneOf(node.(*redis.Client)), match: match}
 	}
 	return scanners, err
 }

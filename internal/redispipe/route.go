@@ -15,6 +15,7 @@ import (
 // follows redirects in a way that hides what ran.
 type router struct {
 	pipe *Pipe
+	rdb  redis.UniversalClient
 	// One of these three is set.
 	only    *lane
 	cluster *redis.ClusterClient
@@ -29,7 +30,7 @@ type router struct {
 }
 
 func (r *router) connect(p *Pipe, rdb redis.UniversalClient) {
-	r.pipe = p
+	r.pipe, r.rdb = p, rdb
 	switch rdb := rdb.(type) {
 	case *redis.ClusterClient:
 		r.cluster, r.detours = rdb, map[string]*redis.Client{}

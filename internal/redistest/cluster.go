@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -24,35 +25,23 @@ type Cluster struct {
 	// Primaries[i%len(Primaries)].
 	Primaries, Replicas []*Server
 
-	tb testing.TB
+	tb     testing.TB
+	config []string
+	nodes  []*Server
 }
 
 // StartCluster runs a cluster with the given number of primaries, and of
 // replicas for each. Each of config is a line of every node's redis.conf.
 func StartCluster(tb testing.TB, primaries, replicasEach int, config ...string) *Cluster {
 	tb.Helper()
-	c := &Cluster{tb: tb}
-	var firstBusPort int
+	c := &Cluster{tb: tb, config: config}
 	for i := range primaries * (1 + replicasEach) {
-		var busPort int
-		node := start(tb, func() []string {
-			busPort = servertest.FreePort(tb)
-			return append(append([]string{
-				"cluster-enabled yes", "cluster-port " + strconv.Itoa(busPort), "cluster-node-timeout 2000",
-				"cluster-require-full-coverage no", "cluster-allow-replica-migration no",
-			}, promptReplication...), config...)
-		})
-		node.Do("cluster", "set-config-epoch", i+1)
+		node := c.join()
 		if i < primaries {
 			node.Do("cluster", "addslotsrange", i*slots/primaries, (i+1)*slots/primaries-1)
 			c.Primaries = append(c.Primaries, node)
 		} else {
 			c.Replicas = append(c.Replicas, node)
-		}
-		if i == 0 {
-			firstBusPort = busPort
-		} else {
-			node.Do("cluster", "meet", "127.0.0.1", c.Primaries[0].port, firstBusPort)
 		}
 	}
 	for i, replica := range c.Replicas {
@@ -64,26 +53,71 @@ func StartCluster(tb testing.TB, primaries, replicasEach int, config ...string) 
 	for _, replica := range c.Replicas {
 		replica.awaitReplication()
 	}
-	for _, node := range c.Nodes() {
-		servertest.Await(tb, "the cluster to form", func() error { return c.formed(node) })
-	}
+	c.AwaitAgreement()
 	return c
 }
 
-func (c *Cluster) formed(node *Server) error {
+// join starts a node and introduces it to the others.
+func (c *Cluster) join() *Server {
+	var busPort int
+	node := start(c.tb, func() []string {
+		busPort = servertest.FreePort(c.tb)
+		return slices.Concat([]string{
+			"cluster-enabled yes", "cluster-port " + strconv.Itoa(busPort), "cluster-node-timeout 3000",
+			"cluster-require-full-coverage no", "cluster-allow-replica-migration no", "cluster-replica-validity-factor 0",
+		}, promptReplication, c.config)
+	})
+	node.Do("cluster", "set-config-epoch", len(c.nodes)+1)
+	for _, other := range c.nodes {
+		other.Do("cluster", "meet", "127.0.0.1", node.port, busPort)
+	}
+	c.nodes = append(c.nodes, node)
+	return node
+}
+
+// AddPrimary starts a primary without slots, which Primaries leaves out.
+func (c *Cluster) AddPrimary() *Server {
+	node := c.join()
+	c.AwaitAgreement()
+	return node
+}
+
+// AwaitAgreement waits until every node knows all roles and slots.
+func (c *Cluster) AwaitAgreement() {
+	c.tb.Helper()
+	servertest.Await(c.tb, "the cluster to agree", func() error {
+		var first []string
+		for i, node := range c.nodes {
+			view, err := c.viewOf(node)
+			if i == 0 {
+				first = view
+			}
+			if err != nil || !slices.Equal(first, view) {
+				return errors.Join(err, fmt.Errorf("%q against %q", first, view))
+			}
+		}
+		return nil
+	})
+}
+
+// viewOf returns a line for each node: its id, its primary, its epoch and its slots.
+func (c *Cluster) viewOf(node *Server) (view []string, err error) {
 	info := node.Admin.ClusterInfo(context.Background()).Val()
 	nodes := node.Admin.ClusterNodes(context.Background()).Val()
 	if !strings.Contains(info, "cluster_state:ok") || !strings.Contains(info, "cluster_slots_ok:16384") ||
-		strings.Count(nodes, "slave") != len(c.Replicas) {
-		return errors.New(info + nodes)
+		strings.Count(nodes, "slave") != len(c.Replicas) || strings.Count(nodes, " connected") != len(c.nodes) {
+		return nil, errors.New(info + nodes)
 	}
-	return nil
+	for line := range strings.Lines(nodes) {
+		fields := strings.Fields(line)
+		view = append(view, fmt.Sprint(fields[0], fields[3], fields[6:]))
+	}
+	slices.Sort(view)
+	return view, nil
 }
 
-// Nodes returns the primaries and then the replicas.
-func (c *Cluster) Nodes() []*Server {
-	return append(append([]*Server(nil), c.Primaries...), c.Replicas...)
-}
+// Nodes returns the primaries, the replicas, and any that were added.
+func (c *Cluster) Nodes() []*Server { return slices.Clone(c.nodes) }
 
 // Addrs returns the address of every node.
 func (c *Cluster) Addrs() (addrs []string) {
