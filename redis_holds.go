@@ -66,7 +66,7 @@ func (s *RedisStore) Reserve(ctx context.Context, w Window, h Hold, admit func(S
 		// A removal that may still be on its way would take a second hold with it.
 		remove := removeHolds(holds.key, h.ID)
 		if s.pipe.Do(ctx, []*redispipe.Command{remove}, withdraw) != nil || remove.Err() != nil || remove.Doubt() != nil {
-			return nil //nolint:nilerr // the refusal stands
+			return nil // the refusal stands
 		}
 		if fits, err := s.awaitRoom(ctx, w, h.ID, standing, admit, &patience); !fits {
 			return err

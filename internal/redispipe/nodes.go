@@ -61,7 +61,7 @@ func Primaries(ctx context.Context, rdb redis.UniversalClient) ([]redis.Universa
 	switch rdb := rdb.(type) {
 	case *redis.ClusterClient:
 		if err = rdb.ForEachMaster(ctx, add); err == nil {
-			nodes = withoutReplaced(ctx, rdb, nodes)
+			nodes = withoutReplaced(ctx, nodes)
 		}
 	case *redis.Ring:
 		err = rdb.ForEachShard(ctx, add)
@@ -73,7 +73,7 @@ func Primaries(ctx context.Context, rdb redis.UniversalClient) ([]redis.Universa
 
 // withoutReplaced drops dead primaries whose slots have passed to others, which
 // go-redis still lists. If it cannot account for every slot, it drops none.
-func withoutReplaced(ctx context.Context, cluster *redis.ClusterClient, nodes []redis.UniversalClient) []redis.UniversalClient {
+func withoutReplaced(ctx context.Context, nodes []redis.UniversalClient) []redis.UniversalClient {
 	var live []redis.UniversalClient
 	for _, node := range nodes {
 		if node.Ping(ctx).Err() == nil {
