@@ -22,7 +22,8 @@ func Example() {
 	for range 4 {
 		uploads, err := keys.HIncrBy("user:42", "files", 1, time.Hour)
 		if err != nil {
-			log.Fatal(err)
+			fmt.Println(err)
+			return
 		}
 		ttl, _ := keys.TTL("user:42")
 		fmt.Println(uploads, ttl)

@@ -85,7 +85,8 @@ func (x *index) gain(v value) {
 	}
 }
 
-// lose undoes gain.
+// lose undoes gain. A caller that has found the tally already does no harm:
+// either it has been claimed, or it is due.
 func (x *index) lose(hash uint32, v value) {
 	t, ok := v.(*tally)
 	if !ok {

@@ -67,13 +67,12 @@ func (at *slot) load(key string) bool {
 }
 
 // loadToRead is load for a call that counts as a hit or a miss.
-func (at *slot) loadToRead(key string) bool {
-	if !at.load(key) {
+func (at *slot) loadToRead(key string) {
+	if at.load(key) {
+		at.hits++
+	} else {
 		at.misses++
-		return false
 	}
-	at.hits++
-	return true
 }
 
 // run calls work, which handles size elements of the value of key. If they are

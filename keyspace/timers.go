@@ -10,7 +10,8 @@ type timer struct {
 	position int // in the shard's table
 }
 
-// setDeadline changes when the key at position expires.
+// setDeadline changes when the key at position expires. Its timer comes and goes
+// with its expiry.
 func (s *shard) setDeadline(position int, deadline int64) {
 	r := s.recordAt(position)
 	switch old := r.deadline; {

@@ -21,7 +21,6 @@ func Example() {
 		Dialer:        func(context.Context, string, string) (net.Conn, error) { return nil, errors.New("no route") },
 		DialerRetries: 1,
 	})
-	defer rdb.Close()
 	remote, err := quota.NewRedisStore(rdb, &quota.RedisOptions{Scripts: true, RetryFor: 100 * time.Millisecond})
 	if err != nil {
 		log.Fatal(err)
@@ -38,6 +37,7 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	defer rdb.Close()
 
 	ctx, stale := offline.WatchStale(context.Background())
 	total, err := client.Add(ctx, "42", quota.Usage{Files: 1, Bytes: 2048})

@@ -144,8 +144,8 @@ func (r *rig) add(user string, n int64) quota.Usage {
 	return total
 }
 
-func (r *rig) send(user, id string) quota.Result {
-	results, _ := r.Apply(r.Context(), []quota.Event{{User: user, ID: id, Delta: uploads(1)}})
+func (r *rig) send(id string) quota.Result {
+	results, _ := r.Apply(r.Context(), []quota.Event{{User: "u", ID: id, Delta: uploads(1)}})
 	return results[0]
 }
 

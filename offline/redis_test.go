@@ -226,9 +226,9 @@ func TestTotalsStayExactWhenTheProcessIsKilledDuringReplay(t *testing.T) {
 	server, dir := redistest.Start(t, "appendonly yes", "appendfsync always"), t.TempDir()
 	killAt := func(line string, pages int) {
 		child := childtest.Start(t, fmt.Sprint(pages, " ", server.Addr, " ", dir))
-		for child.Output.Scan() && child.Output.Text() != line {
+		for child.Output.Text() != line {
+			require.True(t, child.Output.Scan(), "the child ended before it said %q", line)
 		}
-		require.Equal(t, line, child.Output.Text())
 		child.Wait()
 	}
 	server.Kill()

@@ -63,7 +63,8 @@ func (r *replayer) owesRedis() bool { return r.journal.len() > 0 || len(r.releas
 
 // finish makes the last try, for a Store that is closing.
 func (r *replayer) finish() error {
-	for r.owesRedis() && errors.Is(r.catchUp(context.Background()), errInDoubt) {
+	for again := r.owesRedis(); again; {
+		again = errors.Is(r.catchUp(context.Background()), errInDoubt)
 	}
 	return errors.Join(r.erase(), r.abandon())
 }

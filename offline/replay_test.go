@@ -25,7 +25,7 @@ func (r *rig) backlog(n int) {
 func TestReplayKeepsToItsRateAndLetsNewWritesPass(t *testing.T) {
 	inBubble(t, offline.Options{ReplayRate: 500}, func(r *rig) {
 		r.backlog(2000)
-		require.NoError(r, r.send("u", "last").Err)
+		require.NoError(r, r.send("last").Err)
 		r.redis.down.Store(false)
 		time.Sleep(2 * time.Second)
 		synctest.Wait()
@@ -35,7 +35,7 @@ func TestReplayKeepsToItsRateAndLetsNewWritesPass(t *testing.T) {
 
 		assert.Equal(r, uploads(2002), r.add("u", 1))
 		assert.Equal(r, uploads(status.Replayed+1), r.inRedis("u"))
-		assert.True(r, r.send("u", "last").Duplicate)
+		assert.True(r, r.send("last").Duplicate)
 		value, stale := r.get(r.Client, "u")
 		assert.Equal(r, uploads(2002), value)
 		assert.True(r, stale)
@@ -90,7 +90,7 @@ func TestAWriteThatCannotBeReplayedIsReported(t *testing.T) {
 		require.NoError(r, r.redis.PutIDs(r.Context(), []quota.SeenID{{User: "u", ID: "unsure", Unsure: true}}))
 		r.redis.down.Store(true)
 		r.add("full", 1)
-		require.NoError(r, r.send("u", "unsure").Err)
+		require.NoError(r, r.send("unsure").Err)
 		r.backlog(5)
 
 		r.heal()
@@ -137,7 +137,7 @@ func TestANewProcessTakesUpTheBuffer(t *testing.T) {
 		assert.Empty(t, r.lost)
 
 		r = newRig(t, redis, disk, offline.Options{MaxPending: 1})
-		assert.Equal(t, quota.Result{Total: uploads(7), Duplicate: true}, r.send("u", "\x00\xff"))
+		assert.Equal(t, quota.Result{Total: uploads(7), Duplicate: true}, r.send("\x00\xff"))
 		r.heal()
 		assert.EqualValues(t, 3, r.left(r.direct))
 		require.NoError(t, r.Close())
@@ -151,7 +151,7 @@ func TestABufferThatFailsLosesNothing(t *testing.T) {
 		r := newRig(t, &flaky{Store: newMemstore(t, nil)}, disk, offline.Options{})
 		r.backlog(10)
 		disk.down.Store(true)
-		require.ErrorIs(t, r.send("u", "").Err, quota.ErrUnavailable)
+		require.ErrorIs(t, r.send("").Err, quota.ErrUnavailable)
 
 		r.redis.down.Store(false)
 		time.Sleep(time.Second)

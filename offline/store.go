@@ -159,7 +159,8 @@ func (s *Store) abandon() error {
 // [ErrPending].
 func (s *Store) Flush(ctx context.Context) error {
 	const poll = 5 * time.Millisecond
-	for s.journal.len() > 0 && !s.calls.Closed() && pace.Sleep(ctx, poll) {
+	for s.journal.len() > 0 && !s.calls.Closed() && ctx.Err() == nil {
+		pace.Sleep(ctx, poll)
 	}
 	if err := s.checkSettled(); err != nil {
 		return errors.Join(err, ctx.Err())

@@ -86,13 +86,13 @@ func TestALateAnswerDoesNotLowerTheKnownValue(t *testing.T) {
 
 func TestAnIDCountsOnceAcrossAnOutage(t *testing.T) {
 	inBubble(t, offline.Options{}, func(r *rig) {
-		require.NoError(r, r.send("u", "before").Err)
+		require.NoError(r, r.send("before").Err)
 		r.redis.down.Store(true)
-		assert.Equal(r, quota.Result{Total: uploads(2)}, r.send("u", "during"))
-		assert.Equal(r, quota.Result{Total: uploads(2), Duplicate: true}, r.send("u", "during"))
-		require.NoError(r, r.send("u", "before").Err)
+		assert.Equal(r, quota.Result{Total: uploads(2)}, r.send("during"))
+		assert.Equal(r, quota.Result{Total: uploads(2), Duplicate: true}, r.send("during"))
+		require.NoError(r, r.send("before").Err)
 		r.heal()
-		assert.Equal(r, quota.Result{Total: uploads(2), Duplicate: true}, r.send("u", "during"))
+		assert.Equal(r, quota.Result{Total: uploads(2), Duplicate: true}, r.send("during"))
 	})
 }
 
@@ -103,7 +103,7 @@ func TestAWriteInDoubtIsNotKept(t *testing.T) {
 			r.redis.down.Store(true)
 			return failures(errors.Join(quota.ErrOutcomeUnknown, quota.ErrUnavailable), n)
 		})
-		require.ErrorIs(r, r.send("u", "").Err, quota.ErrOutcomeUnknown)
+		require.ErrorIs(r, r.send("").Err, quota.ErrOutcomeUnknown)
 		synctest.Wait()
 		assert.True(r, r.store.Status().Offline, "the next write is spared the same doubt")
 		r.heal()
@@ -119,7 +119,7 @@ func TestAFullBufferIsAnError(t *testing.T) {
 				r := newRig(t, &flaky{Store: newMemstore(t, nil)}, local, offline.Options{MaxPending: limits.writes})
 				r.redis.down.Store(true)
 				var kept int64
-				for r.send("u", strconv.FormatInt(kept, 10)).Err == nil {
+				for r.send(strconv.FormatInt(kept, 10)).Err == nil {
 					kept++
 				}
 				_, err := r.Add(r.Context(), "u", uploads(1))
@@ -144,7 +144,7 @@ func TestOverflowIsRefusedOffline(t *testing.T) {
 		_, err := r.Add(r.Context(), "u", quota.Usage{Files: math.MaxInt64})
 		require.NoError(r, err)
 		r.redis.down.Store(true)
-		require.ErrorIs(r, r.send("u", "").Err, quota.ErrOverflow)
+		require.ErrorIs(r, r.send("").Err, quota.ErrOverflow)
 		assert.Zero(r, r.store.Status().Pending)
 	})
 }
