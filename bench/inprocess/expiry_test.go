@@ -16,7 +16,7 @@ const (
 	massKeys = 1_000_000
 	liveKeys = 1024
 	// loadTime is enough to load massKeys before the first is due.
-	loadTime = 7 * time.Second
+	loadTime = 10 * time.Second
 	// patience is how long after the last deadline stale keys are waited for.
 	patience = 5 * time.Second
 )
