@@ -68,7 +68,7 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	flags.StringVar(&j.layout.Encoding, "encoding", "", "the `NAME` of the text's encoding, such as gb18030 (default UTF-8)")
 	flags.StringVar(&j.layout.DateOrder, "date-order", "", "the `ORDER` of a date like 03/04/2026: dmy or mdy")
 	flags.StringVar(&j.layout.Decimal, "decimal", "", "the `MARK` before a fraction: point or comma")
-	flags.BoolVar(&j.layout.UploadDay, "upload-day", false, "charge a soft delete to the day of the upload, as quota ingest does with this flag")
+	flags.Func("day-of", "charge a soft delete to the day of its `EVENT`: operation (the default) or upload", j.setDayOf)
 	cmd.MarkFlagsMutuallyExclusive("query", "query-file")
 
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -92,6 +92,13 @@ func (j *reconcileJob) setShard(s string) error {
 		return errors.New("want a part and the number of parts, such as 1/4")
 	}
 	j.opts.Shard, j.opts.Shards = shard, shards
+	return nil
+}
+
+func (j *reconcileJob) setDayOf(event string) error {
+	if j.layout.UploadDay = event == "upload"; !j.layout.UploadDay && event != "operation" {
+		return errors.New("want operation or upload")
+	}
 	return nil
 }
 

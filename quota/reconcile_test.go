@@ -82,6 +82,15 @@ func TestReconcileFromParquet(t *testing.T) {
 	assert.Equal(t, trueTotals, c.ok("export"))
 }
 
+func TestReconcileAgreesWithIngest(t *testing.T) {
+	for _, dayOf := range []string{"--day-of=operation", "--day-of=upload"} {
+		c := newCLI(t)
+		table := c.file("files.csv", "id,user,time,size,deleted_at\n1,u,2026-02-27,5,\n2,u,2026-02-27,7,2026-02-28\n1,u,2026-02-28,5,\n")
+		c.ok("ingest", table, dayOf)
+		assert.Contains(t, c.ok("reconcile", table, dayOf, "--from=2026-02-27"), "No differences.")
+	}
+}
+
 func TestReconcileRefusals(t *testing.T) {
 	c, source := drifted(t)
 	const database = "mysql://u:hunter2@127.0.0.1:1/db" // never dialled
@@ -96,6 +105,7 @@ func TestReconcileRefusals(t *testing.T) {
 		{exitUsage, "rate is negative", []string{source, "--rate=-1"}},
 		{exitUsage, "--report is empty", []string{source, "--report="}},
 		{exitUsage, "format", []string{source, "--format=xml"}},
+		{exitUsage, "operation or upload", []string{source, "--day-of=week"}},
 		{exitUsage, "twice", []string{source, source}},
 		{exitUsage, "unexpected argument", []string{source, "--undo=x"}},
 		{exitUsage, "a query needs", []string{source, "--query=SELECT 1"}},
