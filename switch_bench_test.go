@@ -18,8 +18,9 @@ import (
 )
 
 // BenchmarkSwitchLatency times Add in LevelDBOnly, and in Both with a real Redis
-// that is frozen or healthy. The three take turns, so that they meet the same
-// noise. Each iteration is 20,000 calls for each, over 100,000 users.
+// that is frozen or healthy. A second LevelDBOnly is the control, which shows
+// the noise. They take turns in random order, because one's compactions run
+// into the next one's turn. A turn is 8,000 calls over 100,000 users.
 func BenchmarkSwitchLatency(b *testing.B) {
 	for _, load := range []struct {
 		name    string
@@ -27,18 +28,19 @@ func BenchmarkSwitchLatency(b *testing.B) {
 	}{{"1 caller", 1}, {"16 callers", 16}} {
 		b.Run(load.name, func(b *testing.B) {
 			hung, healthy := redistest.Start(b), redistest.Start(b)
-			names := []string{"only", "hung", "healthy"}
+			names := []string{"only", "hung", "healthy", "control"}
 			switches := []*quota.Switch{
-				switchOnLevelDB(b, healthy, quota.LevelDBOnly), switchOnLevelDB(b, hung, quota.Both), switchOnLevelDB(b, healthy, quota.Both),
+				switchOnLevelDB(b, healthy, quota.LevelDBOnly), switchOnLevelDB(b, hung, quota.Both),
+				switchOnLevelDB(b, healthy, quota.Both), switchOnLevelDB(b, healthy, quota.LevelDBOnly),
 			}
 			hung.Hang()
 			defer hung.Resume()
 			users, took := switchUsers(100_000), make([][]time.Duration, len(switches))
 			for b.Loop() {
-				for i, s := range switches {
-					took[i] = append(took[i], switchTimeAdds(b, s, users, load.callers)...)
+				for _, i := range rand.Perm(len(switches)) {
+					took[i] = append(took[i], switchTimeAdds(b, switches[i], users, load.callers)...)
+					require.NoError(b, switches[2].Flush(b.Context()))
 				}
-				require.NoError(b, switches[2].Flush(b.Context()))
 			}
 			require.Positive(b, switches[1].Status().Missed, "too short a run to meet the outage")
 
@@ -46,10 +48,11 @@ func BenchmarkSwitchLatency(b *testing.B) {
 			for i, times := range took {
 				slices.Sort(times)
 				p99[i] = float64(times[len(times)*99/100]) / float64(time.Microsecond)
-				b.ReportMetric(p99[i], names[i]+"-p99-µs")
+				if i > 0 {
+					b.ReportMetric(p99[i]/p99[0], names[i]+"/only")
+				}
 			}
-			b.ReportMetric(p99[1]/p99[0], "hung/only")
-			b.ReportMetric(p99[2]/p99[0], "healthy/only")
+			b.ReportMetric(p99[0], "only-p99-µs")
 			b.ReportMetric(0, "ns/op")
 		})
 	}
@@ -70,7 +73,7 @@ func switchOnLevelDB(b *testing.B, server *redistest.Server, mode quota.Mode) *q
 func switchTimeAdds(b *testing.B, s *quota.Switch, users []string, callers int) []time.Duration {
 	client, err := quota.New(s, nil)
 	require.NoError(b, err)
-	took := make([]time.Duration, 20_000)
+	took := make([]time.Duration, 8000)
 	var running sync.WaitGroup
 	for share := range slices.Chunk(took, len(took)/callers) {
 		running.Go(func() {

@@ -51,6 +51,7 @@ func BenchmarkMillionCounters(b *testing.B) {
 		require.Equal(b, counters, measure("to-redis", "migrate", leveldb, redis).Copied)
 		require.Equal(b, counters, measure("diff", "diff", leveldb, redis).Compared)
 		require.Equal(b, counters, measure("back", "migrate", redis, "leveldb:"+b.TempDir()).Copied)
+		require.Equal(b, counters, measure("to-leveldb", "migrate", leveldb, "leveldb:"+b.TempDir()).Copied)
 		server.Kill()
 	}
 	b.ReportMetric(0, "ns/op")
