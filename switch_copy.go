@@ -31,14 +31,14 @@ func (p counterPair) isExtra() bool { return p.leading.TTL == 0 && p.valuesDiffe
 // under way, and calls read at that moment. Their later writes stay queued
 // until the sender's job is over. No caller waits for the follower.
 func (m *mirror) catchUp(users []string, read func(context.Context) error) error {
-	if err := m.currentOutage(); err != nil {
+	if err := m.queue.currentOutage(); err != nil {
 		return err
 	}
 	var earlier []queuedWrites
 	err := m.onLeader(m.ctx, func(ctx context.Context) error {
 		return m.traffic.fence(ctx, m.traffic.stripes(nil, users), func() error {
 			err := read(ctx)
-			earlier = m.takeQueue()
+			earlier = m.queue.take()
 			return err
 		})
 	})

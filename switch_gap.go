@@ -68,13 +68,36 @@ func (g *gap) addID(id SeenID, limit int) {
 	}
 }
 
-// confirmID records that the leader has counted an id that it gave no answer
-// for before.
-func (g *gap) confirmID(w Write) {
-	if id := g.ids[userID{w.User, w.ID}]; id.unsure {
-		id.unsure = false
-		g.ids[userID{w.User, w.ID}] = id
+// noteUnanswered is for a write that the leader may or may not have counted.
+func (m *mirror) noteUnanswered(w Write) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.noteWrite(w, ErrOutcomeUnknown, true)
+	if w.ID != "" {
+		m.hasUnsure.Store(true)
 	}
+}
+
+// confirmID records that the leader has counted an id, in case it left an
+// earlier try unanswered.
+func (m *mirror) confirmID(w Write) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if id := m.open.ids[userID{w.User, w.ID}]; id.unsure {
+		id.unsure = false
+		m.open.ids[userID{w.User, w.ID}] = id
+	}
+}
+
+// noteMissed brings the open gap up to date, and comes before any look at it.
+// The caller holds m.mu.
+func (m *mirror) noteMissed() {
+	missed := m.queue.takeMissed(m.spare)
+	for _, w := range missed {
+		m.noteWrite(w, nil, false)
+	}
+	clear(missed)
+	m.spare = missed[:0]
 }
 
 // noteKey adds a counter to the open gap. err is that of the write which put it
@@ -114,6 +137,7 @@ func (m *mirror) putLater(ids []SeenID) {
 func (m *mirror) isPending(key Key) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	m.noteMissed()
 	_, doubtful := m.doubts[key]
 	return doubtful || m.open.has(key) || m.closing.has(key)
 }
@@ -121,5 +145,5 @@ func (m *mirror) isPending(key Key) bool {
 func (m *mirror) isBehind() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.waiting > 0 || !m.open.isEmpty() || !m.closing.isEmpty()
+	return m.queue.len() > 0 || !m.open.isEmpty() || !m.closing.isEmpty()
 }

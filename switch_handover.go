@@ -167,7 +167,7 @@ func (h *handover) finish(ctx context.Context, approve func() error) error {
 	// A Sync may be running. A copy of its that was cut short could land after
 	// the first writes to the new leader, so the mirror ends between two jobs.
 	err := m.whileSenderRests(ctx, func() error {
-		err := cmp.Or(m.currentOutage(), approve())
+		err := cmp.Or(m.queue.currentOutage(), approve())
 		if err == nil {
 			m.cancel(errModeChanged)
 		}

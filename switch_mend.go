@@ -25,7 +25,7 @@ type doubt struct{ since, due time.Time }
 func (m *mirror) runMender() {
 	var reported int64
 	for rest := mendEvery; m.awaitWork() && pace.Sleep(m.ctx, rest); {
-		if missed := m.stats.total(mirrorMissed); missed > reported && m.currentOutage() == nil {
+		if missed := m.stats.total(mirrorMissed); missed > reported && m.queue.currentOutage() == nil {
 			reported = missed
 			m.stats.log("quota: mending writes that the following store missed", "missed_in_all", missed)
 		}
@@ -46,7 +46,7 @@ func (m *mirror) runMender() {
 func (m *mirror) awaitWork() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for m.outage == nil && m.open.isEmpty() && m.closing.isEmpty() && len(m.doubts)+len(m.samples) == 0 {
+	for !m.hasGap() && len(m.doubts)+len(m.samples) == 0 {
 		if m.noted.wait(m.ctx, &m.mu) != nil {
 			return false
 		}
@@ -57,12 +57,19 @@ func (m *mirror) awaitWork() bool {
 func (m *mirror) needsMending() bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.outage != nil || !m.open.isEmpty() || !m.closing.isEmpty()
+	return m.hasGap()
+}
+
+// hasGap is needsMending for a caller that holds m.mu.
+func (m *mirror) hasGap() bool {
+	outage := m.queue.currentOutage() // first, as writes are missed until it ends
+	m.noteMissed()
+	return outage != nil || !m.open.isEmpty() || !m.closing.isEmpty()
 }
 
 // mend sends what is queued and closes the gap, as both are now.
 func (m *mirror) mend(ctx context.Context) error {
-	if m.currentOutage() == nil {
+	if m.queue.currentOutage() == nil {
 		if err := m.drain(ctx); err != nil || !m.needsMending() {
 			return err
 		}
@@ -79,7 +86,9 @@ func (m *mirror) mend(ctx context.Context) error {
 		return err
 	}
 	m.mu.Lock()
+	m.noteMissed()
 	m.open, m.closing = gap{}, m.open
+	m.hasUnsure.Store(false)
 	m.mu.Unlock()
 	return m.closeGap(ctx)
 }
@@ -94,15 +103,13 @@ func (m *mirror) probe(ctx context.Context) error {
 		}
 	}
 	err := m.do(ctx, func() error {
-		if m.currentOutage() != nil {
+		if m.queue.currentOutage() != nil {
 			if err := m.onFollower(ask(m.follower)); err != nil {
 				return err
 			}
-			m.mu.Lock()
-			m.outage = nil
-			m.mu.Unlock()
+			m.queue.setOutage(nil)
 		}
-		return m.send(m.takeQueue())
+		return m.send(m.queue.take())
 	})
 	if err != nil {
 		return err

@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quota/quota/internal/pace"
 )
 
 const (
-	mirrorBatch = 1024
 	// mirrorLinger lets writes gather, which spares both sides most round trips.
 	mirrorLinger = 2 * time.Millisecond
 	// expirySlack is how far the expiries of a counter in two stores may differ.
@@ -35,16 +35,18 @@ type mirror struct {
 	ctx     context.Context // ends with the mirror
 	cancel  context.CancelCauseFunc
 	running sync.WaitGroup
-	queued  chan struct{}
+	queue   mirrorQueue
 	jobs    chan func()
 	mending turn
 
+	// hasUnsure is set while the open gap may hold an id that the leader left
+	// unanswered.
+	hasUnsure atomic.Bool
+
 	mu      sync.Mutex
-	queue   []queuedWrites
-	waiting int // writes in queue, or on their way from it
+	spare   []Write
 	samples [][]Key
 	noted   broadcast // there is work for the mender
-	outage  error     // why the follower is taken to be down
 	// When the follower last failed or proved wrong, and last left a write unanswered.
 	failedAt, unansweredAt time.Time
 	// The holder of mending alone changes closing and doubts, and reads them
@@ -53,16 +55,12 @@ type mirror struct {
 	doubts        map[Key]doubt
 }
 
-type queuedWrites struct {
-	writes []Write
-	since  time.Time
-}
-
 func (s *Switch) startMirror(mode Mode) *mirror {
 	m := &mirror{
 		leader: s.stores[mode.lead()], follower: s.stores[1-mode.lead()],
 		opts: &s.opts, traffic: s.traffic, stats: s.stats,
-		queued: make(chan struct{}, 1), jobs: make(chan func()), mending: newTurn(),
+		queue: mirrorQueue{limit: s.opts.MaxPending, ready: make(chan struct{}, 1)},
+		jobs:  make(chan func()), mending: newTurn(),
 		doubts: map[Key]doubt{},
 	}
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
@@ -100,51 +98,23 @@ func within(ctx context.Context, limit time.Duration, f func(context.Context) er
 	return f(ctx)
 }
 
-// follow takes writes that the leader has answered. It never waits.
+// follow takes writes that the leader has answered. It never waits for a store.
 func (m *mirror) follow(writes []Write, results []Result) {
-	missed := 0
-	m.mu.Lock()
 	for i, w := range writes {
-		switch result := results[i]; {
-		case errors.Is(result.Err, ErrOutcomeUnknown):
-			m.noteWrite(w, result.Err, true)
-		case result.Err != nil:
-		case result.Duplicate:
-			m.open.confirmID(w)
-		case m.outage != nil || m.waiting >= m.opts.MaxPending:
-			m.noteWrite(w, nil, false)
-			missed++
-		default:
-			m.open.confirmID(w)
-			m.enqueue(w)
+		switch err := results[i].Err; {
+		case errors.Is(err, ErrOutcomeUnknown):
+			m.noteUnanswered(w)
+		case err == nil && w.ID != "" && m.hasUnsure.Load():
+			m.confirmID(w)
 		}
 	}
-	m.mu.Unlock()
+	missed, full := m.queue.add(writes, results)
+	if full {
+		m.mu.Lock()
+		m.noteMissed()
+		m.mu.Unlock()
+	}
 	m.stats.count(mirrorMissed, missed)
-}
-
-func (m *mirror) enqueue(w Write) {
-	if len(m.queue) == 0 {
-		select {
-		case m.queued <- struct{}{}:
-		default:
-		}
-	}
-	if len(m.queue) == 0 || len(m.queue[len(m.queue)-1].writes) == mirrorBatch {
-		m.queue = append(m.queue, queuedWrites{since: time.Now()})
-	}
-	last := &m.queue[len(m.queue)-1]
-	w.HoldID = ""
-	last.writes = append(last.writes, w)
-	m.waiting++
-}
-
-func (m *mirror) takeQueue() []queuedWrites {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	queue := m.queue
-	m.queue = nil
-	return queue
 }
 
 func (m *mirror) runSender() {
@@ -154,9 +124,9 @@ func (m *mirror) runSender() {
 			return
 		case job := <-m.jobs:
 			job()
-		case <-m.queued:
+		case <-m.queue.ready:
 			pace.Sleep(m.ctx, mirrorLinger)
-			_ = m.send(m.takeQueue()) // the mender takes it from here
+			_ = m.send(m.queue.take()) // the mender takes it from here
 		}
 	}
 }
@@ -207,14 +177,14 @@ func (m *mirror) whileSenderRests(ctx context.Context, f func() error) error {
 
 // drain sends the writes that are queued now.
 func (m *mirror) drain(ctx context.Context) error {
-	return m.do(ctx, func() error { return m.send(m.takeQueue()) })
+	return m.do(ctx, func() error { return m.send(m.queue.take()) })
 }
 
 // send returns the follower's outage, if there is one.
 func (m *mirror) send(queue []queuedWrites) error {
 	for _, batch := range queue {
 		var results []Result
-		if m.currentOutage() == nil {
+		if m.queue.currentOutage() == nil {
 			_ = m.onFollower(func(ctx context.Context) error { // recorded as the outage
 				results = m.apply(ctx, batch.writes)
 				return outageAmong(ctx, batch.writes, results)
@@ -222,7 +192,7 @@ func (m *mirror) send(queue []queuedWrites) error {
 		}
 		m.sent(batch, results)
 	}
-	return m.currentOutage()
+	return m.queue.currentOutage()
 }
 
 // apply splits writes where an id repeats, as it can once its window is over.
@@ -257,7 +227,8 @@ func (m *mirror) sent(batch queuedWrites, results []Result) {
 	late := time.Since(batch.since) > expirySlack
 	missed := 0
 	m.mu.Lock()
-	m.waiting -= len(batch.writes)
+	m.queue.done(len(batch.writes))
+	m.noteMissed()
 	for i, w := range batch.writes {
 		switch {
 		case results == nil:
@@ -291,18 +262,13 @@ func (m *mirror) onFollower(call func(context.Context) error) error {
 		return nil
 	}
 	err = fmt.Errorf("the following store: %w", err)
+	m.queue.setOutage(err)
 	m.mu.Lock()
-	m.outage, m.failedAt = err, time.Now()
+	m.failedAt = time.Now()
 	m.noted.wake()
 	m.mu.Unlock()
 	if m.ctx.Err() == nil {
 		m.stats.log("quota: the following store failed; what it misses will be mended when it returns", "error", err)
 	}
 	return err
-}
-
-func (m *mirror) currentOutage() error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.outage
 }

@@ -46,10 +46,11 @@ func (s *Switch) Status() SwitchStatus {
 	if m := roles.mirror; m != nil {
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		if m.outage != nil {
-			status.FollowerError = m.outage.Error()
+		if outage := m.queue.currentOutage(); outage != nil {
+			status.FollowerError = outage.Error()
 		}
-		status.Queued, status.Doubtful = m.waiting, len(m.doubts)
+		m.noteMissed()
+		status.Queued, status.Doubtful = m.queue.len(), len(m.doubts)
 		status.Unmended = len(m.open.keys) + len(m.open.ids) + len(m.closing.keys) + len(m.closing.ids)
 		status.Overflowed = m.open.overflowed() || m.closing.overflowed()
 	}
