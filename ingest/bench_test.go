@@ -63,6 +63,17 @@ func BenchmarkFiles(b *testing.B) {
 	}
 }
 
+// BenchmarkStores counts a million CSV rows with ids in each real store.
+func BenchmarkStores(b *testing.B) {
+	const events = 1_000_000
+	path := writeBenchFile(b, benchFormats[0].header, benchFormats[0].line, events)
+	for _, kind := range storeKinds {
+		b.Run(kind, func(b *testing.B) {
+			benchFile(b, path, events, func(tb testing.TB) quota.Store { return openStore(tb, newStoreURL(tb, kind)) })
+		})
+	}
+}
+
 func benchFile(b *testing.B, path string, events int, open func(testing.TB) quota.Store) {
 	debug.FreeOSMemory()
 	held := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}

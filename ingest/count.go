@@ -13,9 +13,6 @@ import (
 const (
 	firstPause = 20 * time.Millisecond
 	lastPause  = 2 * time.Second
-	// An outcome that is still unknown after this many tries on a store that
-	// answers reads will stay so.
-	unknownTries = 3
 )
 
 type applyFunc func(context.Context, []quota.Event) ([]quota.Result, error)
@@ -71,7 +68,7 @@ func (in *Ingester) settle(ctx context.Context, events []quota.Event, apply appl
 	}
 	steady := context.WithoutCancel(ctx)
 	results, _ := apply(steady, events)
-	start, doubts, warned := time.Now(), 0, false
+	start, askedAgain, warned := time.Now(), false, false
 	for pause := firstPause; ; pause = min(2*pause, lastPause) {
 		pending, again := unsettled(events, results)
 		if in.answered = in.answered || len(pending) < len(events); len(pending) == 0 {
@@ -79,16 +76,16 @@ func (in *Ingester) settle(ctx context.Context, events []quota.Event, apply appl
 		}
 		outage := in.outage(steady, again[0], results, pending)
 		switch {
+		case outage == nil && askedAgain: // The store answers, and still cannot tell.
+			return results, nil
 		case outage == nil:
-			if doubts++; doubts > unknownTries {
-				return results, nil
-			}
 		case patience > 0 && (!in.answered || time.Since(start) > patience):
 			return results, outage
 		case !warned:
 			warned = true
 			in.opts.Logger.Warn("quota: waiting for the store", "error", outage)
 		}
+		askedAgain = outage == nil
 		select {
 		case <-ctx.Done():
 			return results, fmt.Errorf("stopped while waiting for the store: %w", ctx.Err())

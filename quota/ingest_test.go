@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/ingest"
+	"github.com/quota/quota/internal/redistest"
 )
 
 func ingestCase(name string) string { return filepath.Join("..", "ingest", "testdata", name) }
@@ -201,4 +202,27 @@ func TestIngestStreamsAPipeGivenByName(t *testing.T) {
 	c.terminal = true
 	assert.Contains(t, c.exits(exitDone, "ingest", name).stderr, "Counting: 7 rows")
 	assert.Equal(t, readText(t, ingestCase("uploads.utc.csv")), c.ok("export"))
+}
+
+func TestIngestWhenRedisLosesAReply(t *testing.T) {
+	run := func(parameters, lost string, status int) (outcome, string) {
+		c := newCLI(t)
+		proxy, rejects := redistest.StartProxy(redistest.Start(t)), filepath.Join(c.dir, "rejects")
+		c.env["QUOTA_STORE"] = "redis://" + proxy.Addr + parameters
+		c.ok("add", "a", "--store", c.env["QUOTA_STORE"]+"&prefix=loads-the-script")
+		proxy.LoseReplyTo(lost)
+		got := c.exits(status, "ingest", "--rejects", rejects, ingestCase("uploads.csv"))
+		assert.Equal(t, readText(t, ingestCase("uploads.utc.csv")), c.ok("export"), "counted once")
+		return got, rejects
+	}
+
+	_, rejects := run("?scripts=true", "evalsha", exitDone)
+	assert.NoFileExists(t, rejects)
+
+	got, rejects := run("?scripts=false", "hincrby", exitFailed)
+	assert.Contains(t, got.stdout, "outcome unknown, listed in")
+	assert.Contains(t, got.stderr, "uploads.csv:2: write may or may not have counted")
+	for _, line := range readRejects(t, rejects) {
+		assert.Equal(t, "unknown", line.Status)
+	}
 }
