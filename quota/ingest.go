@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -16,6 +17,10 @@ import (
 	"github.com/quota/quota/ingest"
 	"github.com/quota/quota/internal/text"
 )
+
+// levelDBMemory is a soft limit. Without one, the collector lets the heap grow to
+// twice LevelDB's caches and buffers.
+const levelDBMemory = 192 << 20
 
 // An ingestJob is one run of quota ingest.
 type ingestJob struct {
@@ -118,6 +123,9 @@ func (j *ingestJob) run(ctx context.Context) error {
 	conn, err := j.connect(ctx, mayCreate)
 	if err != nil {
 		return err
+	}
+	if conn.backend.LevelDB != nil && j.getenv("GOMEMLIMIT") == "" {
+		defer debug.SetMemoryLimit(debug.SetMemoryLimit(levelDBMemory))
 	}
 	client, err := quota.New(conn.store, &quota.Options{Location: j.zone, Now: j.now, IDWindow: j.idWindow, Logger: j.log})
 	if err != nil {
