@@ -12,9 +12,9 @@ type gap struct {
 	keys map[Key]bool
 	ids  map[userID]notedID
 	// What did not fit is known only by the days of its counters, which are zero
-	// if all did, and by the fact that there were ids.
-	from, to Day
-	moreIDs  bool
+	// if all did, and by whether there were ids or doubts.
+	from, to            Day
+	moreIDs, moreDoubts bool
 }
 
 type userID struct{ user, id string }
@@ -45,13 +45,18 @@ func (g *gap) addKey(key Key, doubtful bool, limit int) {
 		key.User = strings.Clone(key.User) // it may be a slice of a large buffer
 		g.keys[key] = doubtful
 	default:
-		if g.from.IsZero() || key.Day.Before(g.from) {
-			g.from = key.Day
-		}
-		if key.Day.After(g.to) {
-			g.to = key.Day
-		}
+		g.addDay(key.Day, doubtful)
 	}
+}
+
+func (g *gap) addDay(day Day, doubtful bool) {
+	if g.from.IsZero() || day.Before(g.from) {
+		g.from = day
+	}
+	if day.After(g.to) {
+		g.to = day
+	}
+	g.moreDoubts = g.moreDoubts || doubtful
 }
 
 func (g *gap) addID(id SeenID, limit int) {

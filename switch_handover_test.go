@@ -60,17 +60,20 @@ func TestSwitchRefusesAFollowerThatFailsDuringTheCheck(t *testing.T) {
 }
 
 func TestSwitchLetsALateWriteLandBeforeTheLeadChanges(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
-		r.redis.set(switchHung)
-		r.upload("u")
-		require.Error(r, r.Flush(r.Context()))
-		r.redis.set(switchHealthy)
-		time.AfterFunc(time.Second, func() { assert.Equal(r, 1, r.redis.land()) })
-		require.NoError(r, r.SetMode(quota.BothRedisFirst))
-		time.Sleep(time.Minute)
-		assert.Equal(r, 1, r.files(r.redis, "u"))
-		r.requireEqual()
-	})
+	for _, room := range []int{100, 1} {
+		switchTest(t, quota.Both, quota.SwitchOptions{MaxPending: room}, func(r *switchRig) {
+			r.redis.set(switchHung)
+			r.upload("u", "takes the room")
+			time.Sleep(10 * time.Second)
+			require.Error(r, r.Flush(r.Context()))
+			r.redis.set(switchHealthy)
+			time.AfterFunc(time.Second, func() { assert.Equal(r, 1, r.redis.land()) })
+			require.NoError(r, r.SetMode(quota.BothRedisFirst))
+			time.Sleep(time.Minute)
+			assert.Equal(r, 1, r.files(r.redis, "u"))
+			r.requireEqual()
+		})
+	}
 }
 
 func TestSwitchKeepsIDsAcrossAChangeOfLead(t *testing.T) {

@@ -164,6 +164,11 @@ func (m *mirror) sweepOverflow(ctx context.Context) error {
 	if g.from.IsZero() {
 		return nil
 	}
+	// Whole days are too much to check again and again, so late writes get their
+	// time to land first.
+	if g.moreDoubts && !pace.Sleep(ctx, m.opts.Settle) {
+		return context.Cause(ctx)
+	}
 	return walk.copyCounters(ctx, g.from, g.to)
 }
 
@@ -172,9 +177,12 @@ func (m *mirror) mended(keys []Key) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, key := range keys {
-		_, known := m.doubts[key]
-		if m.closing.keys[key] && (known || len(m.doubts) < m.opts.MaxPending) {
+		switch _, known := m.doubts[key]; {
+		case !m.closing.keys[key]:
+		case known || len(m.doubts) < m.opts.MaxPending:
 			m.doubts[key] = doubt{now, now.Add(m.opts.Settle)}
+		default:
+			m.open.addDay(key.Day, true)
 		}
 		delete(m.closing.keys, key)
 	}
