@@ -61,7 +61,15 @@ func (l keyLayout) named(user, mark, name string) string {
 }
 
 func (l keyLayout) dated(key Key, mark string) string {
-	return string(key.Day.utc().AppendFormat(l.appendTag(make([]byte, 0, 128), key.User, mark), l.date))
+	b := l.appendTag(make([]byte, 0, 128), key.User, mark)
+	if l.date != defaultDateLayout {
+		return string(key.Day.utc().AppendFormat(b, l.date))
+	}
+	year, month, day := key.Day.utc().Date()
+	for _, n := range [...]int{year / 100, year % 100, int(month), day} {
+		b = append(b, byte('0'+n/10), byte('0'+n%10))
+	}
+	return string(b)
 }
 
 func (l keyLayout) counter(key Key) string         { return l.dated(key, counterMark) }

@@ -14,11 +14,11 @@ import (
 // pageSize is how many writes or lookups of one call go to a node at a time.
 const pageSize = 256
 
-// Add implements [Store]. It takes one round trip, or three for a write with an
-// id and without scripts.
+// Add implements [Store]. It takes one round trip. Without scripts, a hold to
+// release makes that two, and an id three.
 func (s *RedisStore) Add(ctx context.Context, w Write) Result {
-	if !s.scripts && (w.ID != "" || w.HoldID != "") {
-		return s.Apply(ctx, []Write{w})[0]
+	if !s.scripts && w.ID != "" {
+		return s.apply(ctx, []Write{w})[0]
 	}
 	if !s.pipe.Enter() {
 		return Result{Err: ErrClosed}
@@ -28,8 +28,18 @@ func (s *RedisStore) Add(ctx context.Context, w Write) Result {
 	t := tallies.Get().(*tally)
 	t.own = entry{Write: w}
 	s.load(t, &t.own)
-	if s.pipe.Try(ctx, t.request()) {
+	switch landed := s.pipe.Try(ctx, t.request()); {
+	case !landed && ctx.Err() != nil && t.ticket.Withdraw():
+		return Result{Err: unavailable(ctx.Err())}
+	case !landed:
+	case t.request().Shed():
+		tallies.Put(t)
+		return Result{Err: errOverloaded}
+	default:
 		if result, ok := t.success(); ok {
+			if w.HoldID != "" && !s.scripts {
+				s.dropHold(ctx, t.holdsKey, w.HoldID)
+			}
 			tallies.Put(t)
 			return result
 		}
@@ -43,6 +53,13 @@ func (s *RedisStore) Add(ctx context.Context, w Write) Result {
 
 // Apply implements [Store].
 func (s *RedisStore) Apply(ctx context.Context, writes []Write) []Result {
+	if len(writes) == 1 {
+		return []Result{s.Add(ctx, writes[0])}
+	}
+	return s.apply(ctx, writes)
+}
+
+func (s *RedisStore) apply(ctx context.Context, writes []Write) []Result {
 	results := make([]Result, len(writes))
 	if !s.pipe.Enter() {
 		for i := range results {
@@ -141,16 +158,30 @@ func (s *RedisStore) Range(ctx context.Context, user string, from, to Day) ([]Us
 	return usagesOf(reads)
 }
 
-func (s *RedisStore) readDays(traits redispipe.Trait, user string, from, to Day) []*redispipe.Command {
-	reads := make([]*redispipe.Command, to.Sub(from)+1)
-	for i := range reads {
-		reads[i] = readCounter(traits, s.keys.counter(Key{user, from.AddDays(i)}))
-	}
-	return reads
+// A fieldsRead is the HMGET of a counter, in one allocation.
+type fieldsRead struct {
+	cmd  redispipe.Command
+	key  string
+	args [4]any
+}
+
+func (r *fieldsRead) load(traits redispipe.Trait, key string) *redispipe.Command {
+	r.key, r.args = key, [...]any{"hmget", &r.key, filesField, bytesField}
+	r.cmd.Load(traits, nil, key, r.args[:])
+	return &r.cmd
 }
 
 func readCounter(traits redispipe.Trait, key string) *redispipe.Command {
-	return redispipe.NewCommand(traits, "hmget", key, filesField, bytesField)
+	return new(fieldsRead).load(traits, key)
+}
+
+func (s *RedisStore) readDays(traits redispipe.Trait, user string, from, to Day) []*redispipe.Command {
+	days := to.Sub(from) + 1
+	reads, cmds := make([]fieldsRead, days), make([]*redispipe.Command, days)
+	for i := range reads {
+		cmds[i] = reads[i].load(traits, s.keys.counter(Key{user, from.AddDays(i)}))
+	}
+	return cmds
 }
 
 func usagesOf(reads []*redispipe.Command) (values []Usage, err error) {

@@ -153,6 +153,9 @@ func isWrongType(c *redispipe.Command) bool {
 	return c.Err() != nil && strings.Contains(c.Err().Error(), "WRONGTYPE")
 }
 
+// errOverloaded is made once, as it is needed most when time is shortest.
+var errOverloaded = unavailable(redispipe.ErrOverloaded)
+
 func unavailable(cause error) error {
 	if errors.Is(cause, context.Canceled) {
 		return cause

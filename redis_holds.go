@@ -111,6 +111,15 @@ func (s *RedisStore) Release(ctx context.Context, user, holdID string) error {
 	return firstRefusal(c)
 }
 
+// dropHold removes the hold of a write that has counted.
+func (s *RedisStore) dropHold(ctx context.Context, key, holdID string) {
+	again := func() { s.insist(removeHolds(key, holdID)) }
+	_ = s.pipe.Do(ctx, []*redispipe.Command{removeHolds(key, holdID)}, again) // again takes over from a failure
+}
+
+// settlesIDs implements idSettler.
+func (s *RedisStore) settlesIDs() bool { return s.scripts }
+
 func placeHold(holds life, h Hold) []*redispipe.Command {
 	return []*redispipe.Command{
 		redispipe.NewCommand(redispipe.Repeatable, "hset", holds.key, h.ID, formatHold(h)),

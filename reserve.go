@@ -15,6 +15,10 @@ import (
 // only has to cover retries, and every upload pays for it in memory.
 const commitIDWindow = 15 * time.Minute
 
+// An idSettler is a store that may be unable to settle a lost reply by sending
+// the write's id again. A commit then saves itself the cost of an id.
+type idSettler interface{ settlesIDs() bool }
+
 // A Reservation is room for an upload, held under a lease. End it with Commit
 // or Release; if neither comes, the room returns when the lease lapses. Its
 // methods are safe for concurrent use.
@@ -207,7 +211,7 @@ func (r *Reservation) CommitAs(ctx context.Context, id string, actual Usage) (re
 		return Result{Err: err}
 	}
 	w := Write{Key: Key{r.user, r.hold.Day}, Delta: actual, ID: id, IDWindow: c.opts.IDWindow, HoldID: r.hold.ID}
-	if id == "" {
+	if settler, ok := c.store.(idSettler); id == "" && (!ok || settler.settlesIDs()) {
 		w.ID, w.IDWindow = r.hold.ID, commitIDWindow
 	}
 	began := c.Now()
@@ -222,7 +226,7 @@ func (r *Reservation) CommitAs(ctx context.Context, id string, actual Usage) (re
 // store surely remembers its id.
 func (r *Reservation) repeatCommit(ctx context.Context) Result {
 	c := r.commit
-	if c.result.Err != nil && r.client.Now().Sub(c.began) < c.write.IDWindow/2 {
+	if c.result.Err != nil && c.write.ID != "" && r.client.Now().Sub(c.began) < c.write.IDWindow/2 {
 		if result := r.client.store.Add(ctx, c.write); result.Err == nil {
 			c.result = result
 		}

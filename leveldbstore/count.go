@@ -76,7 +76,7 @@ func (t *txn) count(w quota.Write) (result quota.Result, err error) {
 
 // Range implements [quota.Store].
 func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]quota.Usage, error) {
-	t, err := s.begin(ctx)
+	t, err := s.beginRead(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -85,7 +85,7 @@ func scan[T any](ctx context.Context, s *Store, keys *util.Range, visit func([]T
 
 // Lookup implements [quota.Store].
 func (s *Store) Lookup(ctx context.Context, keys []quota.Key) ([]quota.Counter, error) {
-	t, err := s.begin(ctx)
+	t, err := s.beginRead(ctx)
 	if err != nil {
 		return nil, err
 	}

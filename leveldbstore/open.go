@@ -64,9 +64,9 @@ type Store struct {
 	db    *leveldb.DB
 	write opt.WriteOptions
 
-	seed  maphash.Seed
-	locks [lockStripes]sync.Mutex
-	txns  sync.Pool
+	seed    maphash.Seed
+	stripes [lockStripes]stripe
+	txns    sync.Pool
 
 	calls       *gate.Gate
 	stopSweeper context.CancelFunc

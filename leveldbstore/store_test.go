@@ -249,3 +249,17 @@ func TestSweepRunsByItself(t *testing.T) {
 		time.Sleep(time.Minute) // lets goleveldb's last goroutine end
 	})
 }
+
+func TestMoreUsersThanTheCacheHoldsStayExact(t *testing.T) {
+	store, err := leveldbstore.Open(t.TempDir(), nil)
+	require.NoError(t, err)
+	defer store.Close()
+	// One user's days share a stripe, so these overflow its part of the cache.
+	first := quota.DayOf(clocktest.New().Now())
+	for round := range int64(3) {
+		for i := range 200 {
+			w := quota.Write{Key: quota.Key{User: "u", Day: first.AddDays(i)}, Delta: quota.Usage{Files: 1}}
+			require.Equal(t, quota.Result{Total: quota.Usage{Files: round + 1}}, store.Add(t.Context(), w))
+		}
+	}
+}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"slices"
 	"time"
 
@@ -13,11 +12,8 @@ import (
 	"github.com/quota/quota"
 )
 
-const (
-	lockStripes = 4096
-	// pageSize bounds how many items share a transaction or a page of a scan.
-	pageSize = 256
-)
+// pageSize bounds how many items share a transaction or a page of a scan.
+const pageSize = 256
 
 // A txn is a read-modify-write under the locks of its users. Its changes reach
 // the database in one atomic write.
@@ -36,13 +32,21 @@ func (s *Store) begin(ctx context.Context) (*txn, error) {
 		return nil, err
 	}
 	t := s.txns.Get().(*txn)
-	t.now = s.opts.Now().UnixMilli()
 	return t, nil
+}
+
+// beginRead is for a transaction that takes no lock.
+func (s *Store) beginRead(ctx context.Context) (*txn, error) {
+	t, err := s.begin(ctx)
+	if err == nil {
+		t.now = s.opts.Now().UnixMilli()
+	}
+	return t, err
 }
 
 func (t *txn) lock(users ...string) {
 	for _, user := range users {
-		t.stripes = append(t.stripes, int(maphash.String(t.store.seed, user)%lockStripes))
+		t.stripes = append(t.stripes, t.store.stripeOf(user))
 	}
 	if len(users) > 1 {
 		slices.Sort(t.stripes) // one order for all, or two transactions deadlock
@@ -50,7 +54,7 @@ func (t *txn) lock(users ...string) {
 		t.staged = make(map[string][]byte, len(users))
 	}
 	for _, stripe := range t.stripes {
-		t.store.locks[stripe].Lock()
+		t.store.stripes[stripe].Lock()
 	}
 	t.now = t.store.opts.Now().UnixMilli()
 }
@@ -58,7 +62,7 @@ func (t *txn) lock(users ...string) {
 func (t *txn) end() {
 	s := t.store
 	for _, stripe := range t.stripes {
-		s.locks[stripe].Unlock()
+		s.stripes[stripe].Unlock()
 	}
 	t.stripes, t.staged = t.stripes[:0], nil
 	t.batch.Reset()
@@ -70,6 +74,9 @@ func (t *txn) end() {
 // failed inside it, and that the next Open may replay.
 func (t *txn) commit() error {
 	if err := t.store.db.Write(&t.batch, &t.store.write); err != nil {
+		for _, stripe := range t.stripes {
+			clear(t.store.stripes[stripe].recent)
+		}
 		return fmt.Errorf("%w: %w", quota.ErrOutcomeUnknown, err)
 	}
 	return nil
@@ -156,6 +163,11 @@ func (t *txn) delete(key []byte) {
 }
 
 func (t *txn) counter(key quota.Key) (quota.Counter, error) {
+	if len(t.stripes) > 0 {
+		if c, ok := t.store.stripes[t.store.stripeOf(key.User)].recall(key, t.now); ok {
+			return c, nil
+		}
+	}
 	r, err := t.get(t.dayKey(kindCounter, key))
 	if err != nil {
 		return quota.Counter{}, err
@@ -166,7 +178,10 @@ func (t *txn) counter(key quota.Key) (quota.Counter, error) {
 
 func (t *txn) putCounter(c quota.Counter) {
 	var payload [usageSize]byte
-	t.put(t.dayKey(kindCounter, c.Key), t.expiryAfter(c.TTL), appendUsage(payload[:0], c.Usage)...)
+	expiry := t.expiryAfter(c.TTL)
+	t.put(t.dayKey(kindCounter, c.Key), expiry, appendUsage(payload[:0], c.Usage)...)
+	// Bulk work, which comes in pages, would only push the busy counters out.
+	t.store.stripes[t.store.stripeOf(c.User)].update(c.Key, recentCounter{c.Usage, expiry}, t.staged == nil)
 }
 
 func (t *txn) days(user string, from, to quota.Day) ([]quota.Usage, error) {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/keyscan"
+	"github.com/quota/quota/internal/redispipe"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reaper"
 )
@@ -86,7 +87,7 @@ func (r *reaping) run(ctx context.Context, paged bool) error {
 	if r.reaper, err = reaper.New(backend.Redis, &reaper.Options{Paged: paged, Logger: a.log}); err != nil {
 		return err
 	}
-	primaries, err := keyscan.Primaries(ctx, backend.Redis)
+	primaries, err := redispipe.Primaries(ctx, backend.Redis)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/keyscan"
+	"github.com/quota/quota/internal/redispipe"
 )
 
 // RedisOptions say how to examine Redis. The zero value works.
@@ -38,7 +39,7 @@ type exam struct {
 // Redis examines every primary of rdb, on which store keeps its counters. A
 // primary of a cluster that fails is a finding, not an error.
 func Redis(ctx context.Context, rdb redis.UniversalClient, store *quota.RedisStore, opts RedisOptions) (Report, error) {
-	primaries, err := keyscan.Primaries(ctx, rdb)
+	primaries, err := redispipe.Primaries(ctx, rdb)
 	if err != nil {
 		return Report{}, fmt.Errorf("list the primaries: %w", err)
 	}

@@ -3,13 +3,9 @@
 package keyscan
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"math"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -30,29 +26,6 @@ type Key struct {
 }
 
 var lengthCommands = map[string]string{"set": "scard", "hash": "hlen", "zset": "zcard", "list": "llen", "stream": "xlen"}
-
-// Primaries returns a client for each primary of rdb, in order of address. They
-// are closed with rdb.
-func Primaries(ctx context.Context, rdb redis.UniversalClient) (nodes []*redis.Client, err error) {
-	switch rdb := rdb.(type) {
-	case *redis.Client:
-		return []*redis.Client{rdb}, nil
-	case *redis.ClusterClient:
-		var mu sync.Mutex
-		err = rdb.ForEachMaster(ctx, func(_ context.Context, node *redis.Client) error {
-			mu.Lock()
-			defer mu.Unlock()
-			nodes = append(nodes, node)
-			return nil
-		})
-		if err == nil && len(nodes) == 0 {
-			err = errors.New("no node of the cluster serves a slot")
-		}
-		slices.SortFunc(nodes, func(a, b *redis.Client) int { return cmp.Compare(a.Options().Addr, b.Options().Addr) })
-		return nodes, err
-	}
-	return nil, fmt.Errorf("cannot list the primaries of a %T", rdb)
-}
 
 // Scan passes visit the keys of node that match a glob, a page at a time. As
 // with SCAN, a page can be empty and a key can come twice.

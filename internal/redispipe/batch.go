@@ -21,6 +21,7 @@ type batch struct {
 	durable  bool
 
 	alone   []*Command // those with a wire of their own
+	spare   []*wire    // spare[i] carries alone[i]
 	fusions []*fusion
 	wait    wire
 }
@@ -48,8 +49,11 @@ func (b *batch) add(l *lane, r *Request) {
 		if c.asking {
 			b.wires = append(b.wires, new(wire).reset(nil, []any{"asking"}))
 		}
+		if len(b.alone) == len(b.spare) {
+			b.spare = append(b.spare, new(wire))
+		}
+		b.wires = append(b.wires, b.spare[len(b.alone)].reset(c.ticket, c.wireArgs()))
 		b.alone = append(b.alone, c)
-		b.wires = append(b.wires, c.wire.reset(c.ticket, c.wireArgs()))
 	}
 }
 
@@ -77,9 +81,10 @@ func (b *batch) run(l *lane) error {
 	_, err := pipeline.Exec(context.Background())
 
 	connected := false
-	for _, c := range b.alone {
-		connected = connected || c.wire.sent || c.wire.skipped
-		c.record(&c.wire, c.wire.Val(), err)
+	for i, c := range b.alone {
+		w := b.spare[i]
+		connected = connected || w.sent || w.skipped
+		c.record(w, w.Val(), err)
 	}
 	for _, f := range b.fusions {
 		connected = connected || f.sent
@@ -119,7 +124,8 @@ func (b *batch) land(l *lane, unreplicated error) {
 		}
 		r.landed <- struct{}{}
 	}
-	*b = batch{requests: emptied(b.requests), wires: emptied(b.wires), alone: emptied(b.alone), fusions: emptied(b.fusions)}
+	b.requests, b.wires, b.alone, b.fusions = emptied(b.requests), emptied(b.wires), emptied(b.alone), emptied(b.fusions)
+	b.weight, b.durable = 0, false
 }
 
 func emptied[T any](s []T) []T {

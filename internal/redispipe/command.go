@@ -26,24 +26,21 @@ const (
 type Command struct {
 	key    string // picks the node
 	args   []any
-	traits Trait
 	ticket *Ticket
-
 	script *Script
-	keys   int  // how many of args are the script's keys
-	cold   bool // the server lacks the script
-
 	via    *lane // overrides key, after a redirect or for a scan
-	asking bool
-	pinned bool
 
-	next         step
 	reply        any
 	err          error
 	doubt        error
 	unreplicated error
 
-	wire wire
+	traits Trait
+	next   step
+	keys   uint8 // how many of args are the script's keys
+	cold   bool  // the server lacks the script
+	asking bool
+	pinned bool // to via
 }
 
 // NewCommand returns a command that goes to the node of key.

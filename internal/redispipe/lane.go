@@ -2,7 +2,9 @@ package redispipe
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -12,7 +14,12 @@ const (
 	// to work on while the other is written or read.
 	maxFlying = 2
 	maxQueued = 4096
+	// backlog is the length of a queue that counts as overload.
+	backlog = 512
 )
+
+// ErrOverloaded is the error of a command that was shed.
+var ErrOverloaded = errors.New("too many calls are queued to answer before the deadline")
 
 // A lane is the queue for one node. No timer holds a request back: a batch is
 // whatever gathered while the pipelines before it were under way.
@@ -33,14 +40,29 @@ func (l *lane) carry(ctx context.Context, r *Request) error {
 	if err := ctx.Err(); err != nil || l.carryAlone(r) {
 		return err
 	}
-	select {
-	case l.queue <- r:
-		l.dispatch()
-		<-r.landed
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
+	if err := l.enqueue(ctx, r); err != nil {
+		return err
 	}
+	<-r.landed
+	return nil
+}
+
+func (l *lane) enqueue(ctx context.Context, r *Request) error {
+	r.halfTime = time.Time{}
+	if deadline, ok := ctx.Deadline(); ok {
+		r.halfTime = deadline.Add(-time.Until(deadline) / 2)
+	}
+	select {
+	case l.queue <- r: // much cheaper than a choice of two
+	default:
+		select {
+		case l.queue <- r:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	l.dispatch()
+	return nil
 }
 
 // carryAlone spares a lone caller the switch to another goroutine and back. It
@@ -82,15 +104,28 @@ func (l *lane) drain() {
 	l.dispatch()
 }
 
+// fill sheds, from a long queue, the requests that have waited half their time.
+// Otherwise each would reach the front just before its deadline, and be sent
+// only to end in doubt.
 func (l *lane) fill(b *batch) bool {
-	for !b.full() {
-		r := l.take()
-		if r == nil {
-			break
-		}
-		b.add(l, r)
+	var now time.Time
+	if len(l.queue) > backlog {
+		now = time.Now()
 	}
-	return len(b.requests) > 0
+	for !b.full() {
+		switch r := l.take(); {
+		case r == nil:
+			return len(b.requests) > 0
+		case !r.halfTime.IsZero() && r.halfTime.Before(now):
+			for _, c := range r.cmds {
+				c.reply, c.err, c.unreplicated, c.next = nil, ErrOverloaded, nil, done
+			}
+			r.landed <- struct{}{}
+		default:
+			b.add(l, r)
+		}
+	}
+	return true
 }
 
 func (l *lane) take() *Request {

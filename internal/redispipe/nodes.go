@@ -1,7 +1,9 @@
 package redispipe
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -44,14 +46,10 @@ func (p *Pipe) RunGroups(ctx context.Context, groups [][]*Command) {
 	})
 }
 
-// Primaries returns a client for each primary of a cluster or shard of a ring,
-// and otherwise rdb itself.
-func Primaries(ctx context.Context, rdb redis.UniversalClient) ([]redis.UniversalClient, error) {
-	var (
-		mu    sync.Mutex
-		nodes []redis.UniversalClient
-		err   error
-	)
+// Primaries returns a client for each primary of a cluster, shard of a ring or
+// single server, in order of address. They are closed with rdb.
+func Primaries(ctx context.Context, rdb redis.UniversalClient) (nodes []*redis.Client, err error) {
+	var mu sync.Mutex
 	add := func(_ context.Context, node *redis.Client) error {
 		mu.Lock()
 		defer mu.Unlock()
@@ -59,6 +57,8 @@ func Primaries(ctx context.Context, rdb redis.UniversalClient) ([]redis.Universa
 		return nil
 	}
 	switch rdb := rdb.(type) {
+	case *redis.Client:
+		nodes = append(nodes, rdb)
 	case *redis.ClusterClient:
 		if err = rdb.ForEachMaster(ctx, add); err == nil {
 			nodes = withoutReplaced(ctx, nodes)
@@ -66,15 +66,19 @@ func Primaries(ctx context.Context, rdb redis.UniversalClient) ([]redis.Universa
 	case *redis.Ring:
 		err = rdb.ForEachShard(ctx, add)
 	default:
-		nodes = append(nodes, rdb)
+		err = fmt.Errorf("cannot list the primaries of a %T", rdb)
 	}
+	if err == nil && len(nodes) == 0 {
+		err = errors.New("no node serves any keys")
+	}
+	slices.SortFunc(nodes, func(a, b *redis.Client) int { return cmp.Compare(a.Options().Addr, b.Options().Addr) })
 	return nodes, err
 }
 
 // withoutReplaced drops dead primaries whose slots have passed to others, which
 // go-redis still lists. If it cannot account for every slot, it drops none.
-func withoutReplaced(ctx context.Context, nodes []redis.UniversalClient) []redis.UniversalClient {
-	var live []redis.UniversalClient
+func withoutReplaced(ctx context.Context, nodes []*redis.Client) []*redis.Client {
+	var live []*redis.Client
 	for _, node := range nodes {
 		if node.Ping(ctx).Err() == nil {
 			live = append(live, node)
@@ -85,9 +89,8 @@ func withoutReplaced(ctx context.Context, nodes []redis.UniversalClient) []redis
 	}
 	slots, err := live[0].ClusterSlots(ctx).Result()
 	orphaned := func(slot redis.ClusterSlot) bool {
-		return len(slot.Nodes) == 0 || !slices.ContainsFunc(live, func(node redis.UniversalClient) bool {
-			client := node.(*redis.Client)
-			return client.NodeAddress() == slot.Nodes[0].Addr || client.Options().Addr == slot.Nodes[0].Addr
+		return len(slot.Nodes) == 0 || !slices.ContainsFunc(live, func(node *redis.Client) bool {
+			return node.NodeAddress() == slot.Nodes[0].Addr || node.Options().Addr == slot.Nodes[0].Addr
 		})
 	}
 	if err != nil || slices.ContainsFunc(slots, orphaned) {
@@ -111,7 +114,7 @@ func (p *Pipe) Scanners(ctx context.Context, match string) ([]*Scanner, error) {
 	nodes, err := Primaries(ctx, p.rdb)
 	scanners := make([]*Scanner, len(nodes))
 	for i, node := range nodes {
-		scanners[i] = &Scanner{lane: p.laneOf(node.(*redis.Client)), match: match}
+		scanners[i] = &Scanner{lane: p.laneOf(node), match: match}
 	}
 	return scanners, err
 }

@@ -23,6 +23,10 @@ var errNoReply = errors.New("a hook of the Redis client kept the reply")
 
 // record reads the result of a try. cause is the error of the whole pipeline.
 func (c *Command) record(w *wire, reply any, cause error) {
+	if w.sent && w.answered && w.err == nil && c.script == nil {
+		c.reply, c.err, c.unreplicated, c.next = reply, nil, nil, done
+		return
+	}
 	err := w.err
 	if !w.answered {
 		err = errors.Join(cause, errNoReply)

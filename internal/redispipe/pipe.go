@@ -81,6 +81,9 @@ func (p *Pipe) Do(ctx context.Context, cmds []*Command, mend func()) error {
 	if p.Try(ctx, r) && FirstFailed(cmds) == nil {
 		return nil
 	}
+	if err := ctx.Err(); err != nil && mend == nil {
+		return err
+	}
 	var decided atomic.Bool // whether the caller or the task came to the end first
 	p.Detach(ctx, func() {
 		p.Finish(ctx, r)

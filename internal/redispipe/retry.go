@@ -2,6 +2,7 @@ package redispipe
 
 import (
 	"context"
+	"errors"
 	"math"
 	"math/rand/v2"
 	"time"
@@ -21,6 +22,8 @@ type Request struct {
 	cmds   []*Command
 	landed chan struct{}
 	flying bool
+	// halfTime is when half of the caller's time is up, if it has a deadline.
+	halfTime time.Time
 }
 
 // NewRequest returns a request for cmds.
@@ -31,6 +34,10 @@ func NewRequest(cmds ...*Command) *Request {
 // Commands returns what the request was made with.
 func (r *Request) Commands() []*Command { return r.cmds }
 
+// Shed reports whether a request that has landed was turned away unsent, because
+// its node is overloaded.
+func (r *Request) Shed() bool { return errors.Is(r.cmds[0].err, ErrOverloaded) }
+
 // Try is the fast path for commands on one slot. It makes one try, if it can do
 // so without blocking past the end of ctx, and reports whether that has landed.
 // Otherwise the commands must not be read before Finish.
@@ -40,18 +47,11 @@ func (p *Pipe) Try(ctx context.Context, r *Request) bool {
 		return false
 	}
 	cancelled := ctx.Done()
-	if cancelled == nil && l.carryAlone(r) {
-		return true
-	}
-	select {
-	case l.queue <- r:
-		l.dispatch()
-	default:
-		return false
-	}
 	if cancelled == nil {
-		<-r.landed
-		return true
+		return l.carry(ctx, r) == nil
+	}
+	if l.enqueue(ctx, r) != nil {
+		return false
 	}
 	select {
 	case <-r.landed:

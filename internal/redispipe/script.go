@@ -48,12 +48,12 @@ func ScriptArgs(buffer []any) []any { return append(buffer[:0], nil, nil, nil) }
 // given number of keys, all in the slot of key.
 func (c *Command) LoadScript(traits Trait, ticket *Ticket, key string, s *Script, keys int, args []any) {
 	c.Load(traits, ticket, key, args)
-	c.script, c.keys = s, keys
+	c.script, c.keys = s, uint8(keys)
 }
 
 func (c *Command) wireArgs() []any {
 	if c.script != nil {
-		c.script.head(c.args, c.cold, c.keys)
+		c.script.head(c.args, c.cold, int(c.keys))
 	}
 	return c.args
 }
@@ -63,6 +63,7 @@ type fusion struct {
 	wire
 	script  *Script
 	members []*Command
+	left    []bool // for each member, whether its caller had left
 	args    []any
 }
 
@@ -86,13 +87,14 @@ func (f *fusion) Args() []any {
 	f.sent = true
 	cold := false
 	for _, c := range f.members {
-		if c.wire.skipped = !c.ticket.board(); !c.wire.skipped {
+		boarded := c.ticket.board()
+		if f.left = append(f.left, !boarded); boarded {
 			f.args, cold = append(f.args, c.args[scriptHead:scriptHead+c.keys]...), cold || c.cold
 		}
 	}
 	f.script.head(f.args, cold, len(f.args)-scriptHead)
-	for _, c := range f.members {
-		if !c.wire.skipped {
+	for i, c := range f.members {
+		if !f.left[i] {
 			f.args = append(f.args, c.args[scriptHead+c.keys:]...)
 		}
 	}
@@ -107,9 +109,9 @@ func (f *fusion) record(p *Pipe, cause error) {
 		p.fuses.Store(false)
 	}
 	values, _ := f.Val().([]any)
-	for _, c := range f.members {
+	for i, c := range f.members {
 		var reply []any
-		if f.skipped = f.sent && c.wire.skipped; !f.skipped && f.answered && f.err == nil {
+		if f.skipped = f.sent && f.left[i]; !f.skipped && f.answered && f.err == nil {
 			if len(values) < f.script.width {
 				f.err = fmt.Errorf("the script's reply is too short: %v", f.Val())
 			} else {
@@ -120,7 +122,7 @@ func (f *fusion) record(p *Pipe, cause error) {
 			c.next = sendNow
 		}
 	}
-	f.members, f.args = emptied(f.members), emptied(f.args)
+	f.members, f.left, f.args = emptied(f.members), f.left[:0], emptied(f.args)
 	f.reset(nil, nil)
 	fusions.Put(f)
 }

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"io"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/quota/quota/internal/text"
+)
+
+// A result is a contender's samples: one for each round, at each GOMAXPROCS.
+type result struct {
+	contender
+	byThreads map[int][]sample
+}
+
+type results []result
+
+func medianOf(samples []sample, of func(sample) float64) float64 {
+	values := make([]float64, len(samples))
+	for i, s := range samples {
+		values[i] = of(s)
+	}
+	slices.Sort(values)
+	return values[len(values)/2]
+}
+
+func rateOf(s sample) float64 { return s.rate }
+
+// threads returns the GOMAXPROCS at which the contender is fastest.
+func (r result) threads() int {
+	return slices.MaxFunc(slices.Collect(maps.Keys(r.byThreads)), func(a, b int) int {
+		return cmp.Compare(medianOf(r.byThreads[a], rateOf), medianOf(r.byThreads[b], rateOf))
+	})
+}
+
+func (r result) best() []sample { return r.byThreads[r.threads()] }
+
+func (r result) median(of func(sample) float64) float64 { return medianOf(r.best(), of) }
+
+func (r result) rate() float64 { return r.median(rateOf) }
+
+func (r result) micros(of func(sample) time.Duration) float64 {
+	return r.median(func(s sample) float64 { return float64(of(s)) / float64(time.Microsecond) })
+}
+
+// rounded returns a rate with three significant digits.
+func rounded(rate float64) string {
+	unit := math.Pow(10, max(math.Floor(math.Log10(rate))-2, 0))
+	return text.Count(int64(math.Round(rate/unit) * unit))
+}
+
+func (all results) printTable(out io.Writer) {
+	fmt.Fprintln(out, "| contender | per second | GOMAXPROCS | p50 ms | p99 ms | allocations | client µs | Redis µs | client MiB |")
+	fmt.Fprintln(out, "|---|--:|--:|--:|--:|--:|--:|--:|--:|")
+	for _, r := range all {
+		fmt.Fprintf(out, "| %s | %s | %d | %.2f | %.2f | %.1f | %.1f | %.1f | %.0f |\n", r.name, rounded(r.rate()), r.threads(),
+			r.micros(func(s sample) time.Duration { return s.p50 })/1000,
+			r.micros(func(s sample) time.Duration { return s.p99 })/1000,
+			r.median(func(s sample) float64 { return s.allocs }),
+			r.micros(func(s sample) time.Duration { return s.clientCPU }),
+			r.micros(func(s sample) time.Duration { return s.redisCPU }),
+			r.median(func(s sample) float64 { return float64(s.memory) / (1 << 20) }))
+	}
+}
+
+func (all results) printTargets(out io.Writer, cores int) {
+	fmt.Fprintf(out, "\n| ours | against | target | each at its best | lowest to highest | both at GOMAXPROCS %d |\n", cores)
+	fmt.Fprintln(out, "|---|---|--:|--:|--:|--:|")
+	for _, t := range targets {
+		ours, oursRan := all.named(t.ours)
+		theirs, theirsRan := all.named(t.theirs)
+		if !oursRan || !theirsRan {
+			continue
+		}
+		best, unchanged := ratios(ours.best(), theirs.best()), ratios(ours.byThreads[cores], theirs.byThreads[cores])
+		fmt.Fprintf(out, "| %s | %s | %gx | %s | %.2f to %.2f | %s |\n",
+			t.ours, t.theirs, t.ratio, t.verdict(best), best[0], best[len(best)-1], t.verdict(unchanged))
+	}
+}
+
+// ratios divides round by round, so that a slow spell of the machine tends to
+// hit both sides, and sorts the results.
+func ratios(ours, theirs []sample) []float64 {
+	ratios := make([]float64, len(ours))
+	for i := range ratios {
+		ratios[i] = ours[i].rate / theirs[i].rate
+	}
+	slices.Sort(ratios)
+	return ratios
+}
+
+func (t target) verdict(ratios []float64) string {
+	median := ratios[len(ratios)/2]
+	if median < t.ratio {
+		return fmt.Sprintf("%.2fx, missed", median)
+	}
+	return fmt.Sprintf("%.2fx", median)
+}
+
+func (all results) named(name string) (result, bool) {
+	if i := slices.IndexFunc(all, func(r result) bool { return r.name == name }); i >= 0 {
+		return all[i], true
+	}
+	return result{}, false
+}

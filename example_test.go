@@ -1,0 +1,106 @@
+package quota_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/memstore"
+)
+
+func noon() time.Time { return time.Date(2026, time.March, 1, 12, 0, 0, 0, time.UTC) }
+
+// exampleClient needs no server. Any other store would do as well.
+func exampleClient(limits ...quota.Limit) *quota.Client {
+	store, err := memstore.New(nil)
+	if err != nil {
+		log.Fatal(err)
+	}
+	client, err := quota.New(store, &quota.Options{
+		Now:    noon,
+		Limits: func(context.Context, string) ([]quota.Limit, error) { return limits, nil },
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	return client
+}
+
+func ExampleNewRedisStore() {
+	if err := countInRedis(context.Background(), "localhost:6379"); err != nil {
+		log.Fatal(err)
+	}
+}
+
+// countInRedis is the code in the README.
+func countInRedis(ctx context.Context, addr string) error {
+	rdb := redis.NewClient(&redis.Options{Addr: addr})
+	defer rdb.Close()
+	store, err := quota.NewRedisStore(rdb, nil)
+	if err != nil {
+		return err
+	}
+	client, err := quota.New(store, nil)
+	if err != nil {
+		return err
+	}
+	defer client.Close()
+	today, err := client.Add(ctx, "42", quota.Usage{Files: 1, Bytes: 250_000})
+	fmt.Println(today.Files, today.Bytes)
+	return err
+}
+
+func ExampleClient_Add() {
+	ctx, client := context.Background(), exampleClient()
+	defer client.Close()
+
+	fmt.Println(client.Add(ctx, "42", quota.Usage{Files: 2, Bytes: 5000}))
+	fmt.Println(client.Add(ctx, "42", quota.Usage{Files: -1, Bytes: -2000})) // a delete
+	fmt.Println(client.Range(ctx, "42", client.Today().AddDays(-1), client.Today()))
+	// Output:
+	// {2 5000} <nil>
+	// {1 3000} <nil>
+	// [{2026-02-28 {0 0}} {2026-03-01 {1 3000}}] <nil>
+}
+
+func ExampleClient_Apply() {
+	ctx, client := context.Background(), exampleClient()
+	defer client.Close()
+
+	event := quota.Event{User: "42", ID: "photo-7", Delta: quota.Usage{Files: 1, Bytes: 5000}}
+	for range 2 { // a queue delivers it twice
+		results, err := client.Apply(ctx, []quota.Event{event})
+		fmt.Println(results[0].Total, results[0].Duplicate, err)
+	}
+	// Output:
+	// {1 5000} false <nil>
+	// {1 5000} true <nil>
+}
+
+func ExampleClient_Reserve() {
+	ctx, client := context.Background(), exampleClient(quota.MaxFiles(100), quota.MaxBytes(8000))
+	defer client.Close()
+
+	store := func(size int64) error {
+		room, err := client.Reserve(ctx, "42", quota.Usage{Files: 1, Bytes: size})
+		if err != nil {
+			return err
+		}
+		defer func() { _ = room.Release(ctx) }() // does nothing after Commit
+		// Receive the file here.
+		_, err = room.Commit(ctx, quota.Usage{Files: 1, Bytes: size})
+		return err
+	}
+	fmt.Println(store(5000))
+	if refusal, ok := errors.AsType[*quota.LimitError](store(5000)); ok {
+		fmt.Println(refusal.Left, "bytes left until", refusal.RetryAt)
+	}
+	// Output:
+	// <nil>
+	// 3000 bytes left until 2026-03-02 00:00:00 +0000 UTC
+}

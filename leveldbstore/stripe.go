@@ -1,0 +1,60 @@
+package leveldbstore
+
+import (
+	"hash/maphash"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/quota/quota"
+)
+
+const (
+	lockStripes = 4096
+	// recentPerStripe bounds the cache at about 25 MiB in all.
+	recentPerStripe = 48
+)
+
+// A stripe is the lock of some users, and the counters that Add wrote for them
+// of late. Finding those in LevelDB again would be a third of the next Add.
+type stripe struct {
+	sync.Mutex
+	recent map[quota.Key]*recentCounter
+}
+
+type recentCounter struct {
+	usage  quota.Usage
+	expiry int64 // Unix milliseconds
+}
+
+func (s *Store) stripeOf(user string) int { return int(maphash.String(s.seed, user) % lockStripes) }
+
+func (s *stripe) recall(key quota.Key, now int64) (quota.Counter, bool) {
+	r := s.recent[key]
+	if r == nil || r.expiry <= now {
+		return quota.Counter{}, false
+	}
+	return quota.Counter{Key: key, Usage: r.usage, TTL: time.Duration(r.expiry-now) * time.Millisecond}, true
+}
+
+// update follows a write, and admits a counter that is not there if asked to.
+func (s *stripe) update(key quota.Key, value recentCounter, admit bool) {
+	if r := s.recent[key]; r != nil {
+		*r = value
+		return
+	}
+	if !admit {
+		return
+	}
+	if s.recent == nil {
+		s.recent = map[quota.Key]*recentCounter{}
+	}
+	for victim := range s.recent { // in random order
+		if len(s.recent) < recentPerStripe {
+			break
+		}
+		delete(s.recent, victim)
+	}
+	key.User = strings.Clone(key.User) // it may be part of a large buffer
+	s.recent[key] = new(value)
+}
