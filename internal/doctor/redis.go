@@ -9,7 +9,6 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/keyscan"
 	"github.com/quota/quota/internal/redispipe"
 )
 

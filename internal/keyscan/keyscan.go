@@ -3,6 +3,7 @@
 package keyscan
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
