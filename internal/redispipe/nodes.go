@@ -87,7 +87,7 @@ func withoutReplaced(ctx context.Context, nodes []*redis.Client) []*redis.Client
 	if len(live) == len(nodes) || len(live) == 0 {
 		return nodes
 	}
-	slots, err := live[0].ClusterSlots(ctx).Result()
+	slots, err := live[0].ClusterSlots(ctx).Result() //nolint:staticcheck // its successor needs Redis 7.0
 	orphaned := func(slot redis.ClusterSlot) bool {
 		return len(slot.Nodes) == 0 || !slices.ContainsFunc(live, func(node *redis.Client) bool {
 			return node.NodeAddress() == slot.Nodes[0].Addr || node.Options().Addr == slot.Nodes[0].Addr
