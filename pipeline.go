@@ -28,11 +28,11 @@ func (s *RedisStore) Add(ctx context.Context, w Write) Result {
 	t := tallies.Get().(*tally)
 	t.own = entry{Write: w}
 	s.load(t, &t.own)
-	switch landed := s.pipe.Try(ctx, t.request()); {
+	switch landed := s.pipe.Try(ctx, &t.request); {
 	case !landed && ctx.Err() != nil && t.ticket.Withdraw():
 		return Result{Err: unavailable(ctx.Err())}
 	case !landed:
-	case t.request().Shed():
+	case t.request.Shed():
 		tallies.Put(t)
 		return Result{Err: errOverloaded}
 	default:
@@ -45,7 +45,7 @@ func (s *RedisStore) Add(ctx context.Context, w Write) Result {
 		}
 	}
 	s.pipe.Detach(ctx, func() {
-		s.pipe.Finish(ctx, t.request())
+		s.pipe.Finish(ctx, &t.request)
 		s.settle([]*tally{t})
 	})
 	return t.own.outcome(ctx)

@@ -10,37 +10,33 @@ import (
 	"github.com/quota/quota/internal/redispipe"
 )
 
-// A tally is the commands for one write. Tallies are pooled, and their
-// arguments point into them, so that a write allocates little.
+// A tally is the commands for one write. Tallies are pooled, and hold their
+// arguments and request, so that a write allocates little and touches little
+// memory.
 type tally struct {
 	*entry
-	own entry // for a write that comes alone
-
-	key, idKey, holdsKey string
-	idMillis, token      int64
-	scripted             bool
+	own     entry // for a write that comes alone
+	key     string
+	request redispipe.Request
+	cmds    [3]*redispipe.Command
 
 	// Without scripts, a write is two increments and a guard.
 	files, bytes redispipe.Command
 	guard        guard
-	plain        *redispipe.Request
+	args         [13]any
 	// If another try holds its id, it is a look at the id and the total instead.
 	look []*redispipe.Command
 	// mayHoldClaim is set once our claim on the id has been placed, or may have.
 	mayHoldClaim bool
 
-	call   redispipe.Command
-	script *redispipe.Request
+	scripted bool
+	call     redispipe.Command
 
-	args [13]any
+	idKey, holdsKey string
+	idMillis, token int64
 }
 
-var tallies = sync.Pool{New: func() any {
-	t := new(tally)
-	t.plain = redispipe.NewRequest(&t.files, &t.bytes, &t.guard.cmd)
-	t.script = redispipe.NewRequest(&t.call)
-	return t
-}}
+var tallies = sync.Pool{New: func() any { return new(tally) }}
 
 func (s *RedisStore) load(t *tally, e *entry) {
 	t.entry, t.scripted, t.look, t.mayHoldClaim = e, s.scripts, nil, false
@@ -54,25 +50,20 @@ func (s *RedisStore) load(t *tally, e *entry) {
 	life := s.lifeOf(t.key, s.ttl)
 	if s.scripts {
 		t.loadScript(life)
+		t.request.Load(append(t.cmds[:0], &t.call))
 		return
 	}
 	t.files.Load(redispipe.Durable, &e.ticket, t.key, append(t.args[:0:4], "hincrby", &t.key, filesField, &e.Delta.Files))
 	t.bytes.Load(redispipe.Durable, &e.ticket, t.key, append(t.args[4:4:8], "hincrby", &t.key, bytesField, &e.Delta.Bytes))
 	s.loadGuard(&t.guard, life, &e.ticket)
-}
-
-func (t *tally) request() *redispipe.Request {
-	if t.scripted {
-		return t.script
-	}
-	return t.plain
+	t.request.Load(append(t.cmds[:0], &t.files, &t.bytes, &t.guard.cmd))
 }
 
 func (t *tally) commands() []*redispipe.Command {
 	if t.look != nil {
 		return t.look
 	}
-	return t.request().Commands()
+	return t.request.Commands()
 }
 
 // success returns the result of a write that needs nothing more.

@@ -28,7 +28,16 @@ type Request struct {
 
 // NewRequest returns a request for cmds.
 func NewRequest(cmds ...*Command) *Request {
-	return &Request{cmds: cmds, landed: make(chan struct{}, 1)}
+	r := new(Request)
+	r.Load(cmds)
+	return r
+}
+
+// Load makes r a request for cmds.
+func (r *Request) Load(cmds []*Command) {
+	if r.cmds = cmds; r.landed == nil {
+		r.landed = make(chan struct{}, 1)
+	}
 }
 
 // Commands returns what the request was made with.
