@@ -170,7 +170,7 @@ func (e *Expirer) tidyUp(c *compound) {
 	case e.w.scripts:
 	case isWrongType(&c.write):
 		e.w.takeBack(&c.guard)
-	case c.write.Err() == nil || c.write.Doubt() != nil:
+	case c.write.MayHaveRun():
 		e.w.secure(&c.guard)
 	}
 }

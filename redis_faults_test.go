@@ -358,6 +358,19 @@ func TestAReservationCutAtEveryByteLeavesNoHold(t *testing.T) {
 	assert.Empty(t, server.Admin.Keys(t.Context(), "*:holds").Val())
 }
 
+func TestAReservationThatWasNeverSentLeavesNothingToDo(t *testing.T) {
+	server := redistest.Start(t)
+	server.Kill()
+	var opts quota.RedisOptions
+	tries := countTries(&opts)
+	opts.RetryFor = -1
+	s := redisSubject(t, redistest.Dial(t, &redis.Options{Addr: server.Addr, DialerRetries: 1}), opts)
+	_, err := s.Reserve(t.Context(), "u", upload)
+	require.ErrorIs(t, err, quota.ErrUnavailable)
+	require.NoError(t, s.Close())
+	assert.EqualValues(t, 1, tries.Load())
+}
+
 func TestACommitWhoseReplyWasLostCountsOnce(t *testing.T) {
 	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		opts.RetryFor = -1

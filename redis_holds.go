@@ -51,15 +51,15 @@ func (s *RedisStore) Reserve(ctx context.Context, w Window, h Hold, admit func(S
 	if admit == nil {
 		return s.renew(ctx, holds, h)
 	}
-	withdraw := func() {
-		s.pipe.Errand(func(ctx context.Context) {
-			s.pipe.Run(ctx, []*redispipe.Command{removeHolds(holds.key, h.ID)})
-			s.mend(ctx, []life{holds})
-		})()
-	}
 	patience := s.pipe.Backoff(crowdPatience)
 	for {
-		standing, err := s.standing(ctx, w, h.ID, placeHold(holds, h), withdraw)
+		place := placeHold(holds, h)
+		withdraw := func() {
+			if place[0].MayHaveRun() {
+				s.withdraw(holds, h.ID)
+			}
+		}
+		standing, err := s.standing(ctx, w, h.ID, place, withdraw)
 		if err != nil || admit(standing) {
 			return err
 		}
@@ -72,6 +72,14 @@ func (s *RedisStore) Reserve(ctx context.Context, w Window, h Hold, admit func(S
 			return err
 		}
 	}
+}
+
+// withdraw removes a hold that nobody will end, as soon as Redis can be reached.
+func (s *RedisStore) withdraw(holds life, holdID string) {
+	s.pipe.Errand(func(ctx context.Context) {
+		s.pipe.Run(ctx, []*redispipe.Command{removeHolds(holds.key, holdID)})
+		s.mend(ctx, []life{holds})
+	})()
 }
 
 // awaitRoom looks again while other holds are all that is in the way.
@@ -92,7 +100,12 @@ func (s *RedisStore) awaitRoom(ctx context.Context, w Window, holdID string, las
 
 func (s *RedisStore) renew(ctx context.Context, holds life, h Hold) error {
 	cmds := placeHold(holds, h)
-	if err := s.pipe.Do(ctx, cmds, func() { s.repair([]life{holds}) }); err != nil {
+	mend := func() {
+		if cmds[0].MayHaveRun() {
+			s.repair([]life{holds})
+		}
+	}
+	if err := s.pipe.Do(ctx, cmds, mend); err != nil {
 		return unknown(err)
 	}
 	return failureOf(cmds[0])

@@ -28,7 +28,7 @@ func (s *RedisStore) Put(ctx context.Context, counters []Counter) error {
 	return s.write(ctx, groups, func() {
 		var bare []life
 		for i, g := range groups {
-			if g[1].Err() != nil && (g[0].Err() == nil || g[0].Doubt() != nil) {
+			if g[1].Err() != nil && g[0].MayHaveRun() {
 				bare = append(bare, lives[i])
 			}
 		}

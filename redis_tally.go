@@ -120,7 +120,7 @@ func (s *RedisStore) settle(batch []*tally) (waiting []*tally) {
 		var result Result
 		if t.look == nil {
 			result = s.settleIncrements(t, undone)
-			if t.mayHaveRun() {
+			if t.files.MayHaveRun() || t.bytes.MayHaveRun() {
 				guards = append(guards, &t.guard)
 			}
 		} else if result = t.lookResult(); result.Err == errStillClaimed { //nolint:errorlint // never wrapped here
@@ -137,10 +137,6 @@ func (s *RedisStore) settle(batch []*tally) (waiting []*tally) {
 	s.secure(guards...)
 	s.tidyUp(tidy)
 	return waiting
-}
-
-func (t *tally) mayHaveRun() bool {
-	return t.files.Err() == nil || t.bytes.Err() == nil || t.files.Doubt() != nil || t.bytes.Doubt() != nil
 }
 
 func (s *RedisStore) settleIncrements(t *tally, undone map[string]Usage) Result {

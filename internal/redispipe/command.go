@@ -69,6 +69,9 @@ func (c *Command) Err() error { return c.err }
 // Doubt is nil unless some try may have run without a proper answer.
 func (c *Command) Doubt() error { return c.doubt }
 
+// MayHaveRun is false only for a command that surely changed nothing.
+func (c *Command) MayHaveRun() bool { return c.err == nil || c.doubt != nil }
+
 // Unreplicated is nil unless the command ran and too few replicas confirmed it.
 func (c *Command) Unreplicated() error { return c.unreplicated }
 
