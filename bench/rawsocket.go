@@ -13,7 +13,7 @@ import (
 // nothing between the bytes and the connection, and no care for faults.
 const (
 	rawConnections = 2
-	rawBatch       = 128
+	rawBatch       = 170
 )
 
 type rawWrite struct {

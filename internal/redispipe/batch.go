@@ -11,7 +11,7 @@ import (
 // batchWeight is the number of commands at which a batch takes no more
 // requests. Smaller batches cost more system calls; larger ones leave Redis
 // idle while the next is gathered.
-const batchWeight = 384
+const batchWeight = 510
 
 // A batch is the requests that share one pipeline.
 type batch struct {

@@ -12,7 +12,7 @@ const (
 	// scriptWeight is how many plain commands a script counts as in a batch.
 	scriptWeight = 3
 	// maxFused bounds the time for which one call keeps Redis to itself.
-	maxFused = 128
+	maxFused = batchWeight / scriptWeight
 	// scriptHead is the length of "EVALSHA hash numkeys".
 	scriptHead = 3
 )
