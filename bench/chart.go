@@ -15,7 +15,7 @@ func drawChart(out io.Writer, all results) {
 	bars := slices.DeleteFunc(slices.Clone(all), func(r result) bool { return !r.charted })
 	slices.SortFunc(bars, func(a, b result) int { return cmp.Compare(b.rate(), a.rate()) })
 
-	fmt.Fprintf(out, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="14">`+"\n",
+	fmt.Fprintf(out, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="12">`+"\n",
 		width, top+rowHeight*len(bars)+10)
 	fmt.Fprintln(out, `<rect width="100%" height="100%" fill="white"/>`)
 	fmt.Fprintf(out, `<text x="16" y="28" font-weight="bold">Writes a second from %d callers to one Redis</text>`+"\n", defaultCallers)
