@@ -16,7 +16,7 @@ import (
 	"github.com/quota/quota/internal/table"
 )
 
-const defaultPatience = time.Minute
+const defaultRetryFor = time.Minute
 
 // ErrRejected is returned when some input was bad, or the store refused it, and
 // [Options.SkipBad] is not set.
@@ -63,9 +63,9 @@ type Options struct {
 	// OnProgress is told now and then how many rows or messages have been checked
 	// in files, and how many have been dealt with.
 	OnProgress func(checked, done int64)
-	// Patience is how long files and streams wait for a store that has stopped
+	// RetryFor is how long files and streams wait for a store that has stopped
 	// answering. Default one minute.
-	Patience time.Duration
+	RetryFor time.Duration
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
 }
@@ -116,7 +116,7 @@ func New(client *quota.Client, opts *Options) (*Ingester, error) {
 	if in.reading, err = in.opts.reading(client.Now().Location()); err != nil {
 		return nil, err
 	}
-	in.opts.Patience = cmp.Or(in.opts.Patience, defaultPatience)
+	in.opts.RetryFor = cmp.Or(in.opts.RetryFor, defaultRetryFor)
 	in.opts.Logger = cmp.Or(in.opts.Logger, slog.Default())
 	if in.opts.OnReject == nil {
 		in.opts.OnReject = in.logRejects

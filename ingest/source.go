@@ -143,7 +143,7 @@ func (in *Ingester) run(ctx context.Context, produce func(ctx context.Context, e
 		}
 		*b, spare = spare, *b
 		counting.Go(func() error {
-			err := in.count(ctx, &spare, in.client.Import, in.opts.Patience)
+			err := in.count(ctx, &spare, in.client.Import, in.opts.RetryFor)
 			if err != nil {
 				stop()
 			}

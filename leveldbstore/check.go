@@ -10,7 +10,7 @@ import (
 // A Report is what [Store.Check] found.
 type Report struct {
 	Counters  int   `json:"counters"`
-	EventIDs  int   `json:"event_ids"`
+	IDs       int   `json:"ids"`
 	Expired   int   `json:"expired"` // records that wait for a sweep
 	Damaged   int   `json:"damaged"` // records that cannot be decoded
 	DiskBytes int64 `json:"disk_bytes"`
@@ -58,6 +58,6 @@ func (report *Report) tally(key, value []byte, now int64) {
 	case key[0] == kindCounter:
 		report.Counters++
 	case key[0] == kindEventID:
-		report.EventIDs++
+		report.IDs++
 	}
 }

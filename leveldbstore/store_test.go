@@ -218,14 +218,14 @@ func TestSweepShrinksTheFolder(t *testing.T) {
 
 	before, err := store.Check(t.Context())
 	require.NoError(t, err)
-	assert.Equal(t, leveldbstore.Report{Counters: 100, EventIDs: 100, Expired: 19_800, DiskBytes: before.DiskBytes}, before)
+	assert.Equal(t, leveldbstore.Report{Counters: 100, IDs: 100, Expired: 19_800, DiskBytes: before.DiskBytes}, before)
 
 	deleted, err := store.Sweep(t.Context())
 	require.NoError(t, err)
 	assert.Equal(t, 19_800, deleted)
 	after, err := store.Check(t.Context())
 	require.NoError(t, err)
-	assert.Equal(t, leveldbstore.Report{Counters: 100, EventIDs: 100, DiskBytes: after.DiskBytes}, after)
+	assert.Equal(t, leveldbstore.Report{Counters: 100, IDs: 100, DiskBytes: after.DiskBytes}, after)
 	servertest.Await(t, "goleveldb to remove the old files", func() error {
 		if after, err = store.Check(t.Context()); err == nil && after.DiskBytes > before.DiskBytes/5 {
 			err = fmt.Errorf("%d of %d bytes are left", after.DiskBytes, before.DiskBytes)

@@ -92,8 +92,8 @@ func (m *Middleware) report(ctx context.Context, c *charge) {
 		return
 	}
 	m.log(ctx, slog.LevelError, "quotahttp: gave up counting an upload", c)
-	if m.opts.Uncounted != nil {
-		m.opts.Uncounted(c.event, c.err)
+	if m.opts.OnLost != nil {
+		m.opts.OnLost(c.event, c.err)
 	}
 }
 

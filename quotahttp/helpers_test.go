@@ -77,7 +77,7 @@ func serve(t *testing.T, c setup) *service {
 	s.quota, err = quota.New(s.store, &c.client)
 	require.NoError(t, err)
 	c.opts.Logger, c.opts.Timeout = c.client.Logger, cmp.Or(c.opts.Timeout, time.Minute)
-	c.opts.Uncounted = func(event quota.Event, err error) { s.uncounted <- failure{event, err} }
+	c.opts.OnLost = func(event quota.Event, err error) { s.uncounted <- failure{event, err} }
 	s.limiter, err = quotahttp.New(s.quota, sender, cmp.Or(c.policy, quotahttp.FailClosed), &c.opts)
 	require.NoError(t, err)
 

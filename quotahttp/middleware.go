@@ -36,10 +36,10 @@ type Options struct {
 	// RetryFor is how long a count that failed is tried again, in the
 	// background. Default 1 minute.
 	RetryFor time.Duration
-	// Uncounted receives each accepted upload that could not be counted, after
+	// OnLost receives each accepted upload that could not be counted, after
 	// it has been logged. Unless err is [quota.ErrOutcomeUnknown], the event
 	// can be given to [quota.Client.Apply] later. Calls can be concurrent.
-	Uncounted func(event quota.Event, err error)
+	OnLost func(event quota.Event, err error)
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
 }

@@ -88,8 +88,8 @@ func LevelDB(ctx context.Context, store *leveldbstore.Store) (Report, error) {
 		n.note(OK, "integrity", "every checksum holds, and every record decodes", "")
 	}
 	size := fmt.Sprintf("%s on disk: %s, %s, %s", text.Size(found.DiskBytes), text.Plural(found.Counters, "counter"),
-		text.Plural(found.EventIDs, "event id"), text.Plural(found.Expired, "expired record"))
-	if found.Expired > max(found.Counters+found.EventIDs, 1000) {
+		text.Plural(found.IDs, "event id"), text.Plural(found.Expired, "expired record"))
+	if found.Expired > max(found.Counters+found.IDs, 1000) {
 		n.note(Advice, "size", size, "Most of it has expired. A process that keeps the store open sweeps it every hour, or when it calls Sweep.")
 	} else {
 		n.note(OK, "size", size, "")
