@@ -30,6 +30,20 @@ func TestRedisDataOfVersion1(t *testing.T) {
 	})
 }
 
+func TestRedisDataOfANewerFormatIsRefused(t *testing.T) {
+	server := redistest.Start(t)
+	store := redisStore(t, server.Client(), quota.RedisOptions{Prefix: "app:"})
+	require.NoError(t, store.CheckFormat(t.Context()))
+
+	server.Do("mset", "app:quota:format-version", "1", "quota:format-version", "2")
+	require.NoError(t, store.CheckFormat(t.Context()), "another prefix has its own format")
+
+	server.Do("set", "app:quota:format-version", "2")
+	err := store.CheckFormat(t.Context())
+	require.ErrorContains(t, err, `format "2", and this version of quota reads format 1: upgrade quota`)
+	assert.NotErrorIs(t, err, quota.ErrUnavailable)
+}
+
 func TestLevelDBDataOfVersion1(t *testing.T) {
 	dir := t.TempDir()
 	require.NoError(t, os.CopyFS(dir, os.DirFS("testdata/v1/leveldb")))

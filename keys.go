@@ -79,6 +79,9 @@ func (l keyLayout) eventID(user, id string) string { return l.named(user, eventI
 func (l keyLayout) holds(user string) string       { return l.named(user, holdsMark, "") }
 func (l keyLayout) touch(user string) string       { return l.named(user, touchMark, "") }
 
+// format is the one key that belongs to no user.
+func (l keyLayout) format() string { return l.prefix + "quota:format-version" }
+
 // split undoes appendTag, and returns what follows the mark.
 func (l keyLayout) split(key, mark string) (user, rest string, ok bool) {
 	key, hasPrefix := strings.CutPrefix(key, l.prefix+"{")

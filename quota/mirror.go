@@ -32,6 +32,9 @@ func (a *app) startMirror(ctx context.Context, leader quota.Store, url *storeurl
 	if err != nil {
 		return nil, err
 	}
+	if err := follower.CheckFormat(ctx); err != nil {
+		return nil, err
+	}
 	both, err := quota.NewSwitch(leader, follower.Store, quota.Both, &quota.SwitchOptions{
 		Timeout: mirrorTimeout, SyncRate: -1, CompareEvery: -1, Logger: a.log,
 	})

@@ -77,7 +77,10 @@ func (a *app) open(ctx context.Context, url *storeurl.URL, how access) (*storeur
 	if err != nil {
 		return nil, err
 	}
-	return backend, backend.Ping(ctx)
+	if err := backend.Ping(ctx); err != nil {
+		return nil, err
+	}
+	return backend, backend.CheckFormat(ctx)
 }
 
 func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, error) {

@@ -56,6 +56,19 @@ func TestRedisURLWithAnACLUser(t *testing.T) {
 	assert.NotContains(t, got.stderr, "mistyped")
 }
 
+func TestRedisOfANewerFormatIsRefused(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	server.Do("set", "quota:format-version", "2")
+	for _, flag := range []string{"--store", "--mirror"} {
+		assert.Contains(t, c.exits(exitFailed, "add", "a", flag, "redis://"+server.Addr).stderr, "upgrade quota")
+	}
+	assert.EqualValues(t, 1, server.Admin.DBSize(t.Context()).Val())
+	assert.Equal(t, "user,day,files,bytes\n", c.ok("export"))
+
+	server.Do("acl", "setuser", "narrow", "on", ">s3cret", "~{*", "+@all")
+	c.ok("add", "a", "--store", "redis://narrow:s3cret@"+server.Addr+"/1")
+}
+
 func TestAServerThatIsNotThereIsNamed(t *testing.T) {
 	addr := fmt.Sprint("127.0.0.1:", servertest.FreePort(t))
 	for _, url := range []string{"redis://:%s@" + addr, "redis-cluster://:%s@" + addr, "redis-sentinel://:%s@" + addr + "/main"} {

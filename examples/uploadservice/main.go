@@ -93,6 +93,11 @@ func run(ctx context.Context, c config, stdout io.Writer) (err error) {
 		return errors.Join(err, store.Close())
 	}
 	defer func() { err = errors.Join(err, client.Close()) }()
+	if inRedis, ok := store.(*quota.RedisStore); ok {
+		if err := inRedis.CheckFormat(ctx); err != nil {
+			return err
+		}
+	}
 	limiter, err := quotahttp.New(client, userOf, quotahttp.FailClosed, nil)
 	if err != nil {
 		return err

@@ -105,6 +105,21 @@ func (b *Backend) Ping(ctx context.Context) error {
 	return nil
 }
 
+// CheckFormat refuses a Redis that holds a newer format, as Open does a LevelDB.
+// It passes one that cannot say, so that a dead shard or a narrow ACL does not
+// stop the work on other keys.
+func (b *Backend) CheckFormat(ctx context.Context) error {
+	if b.RedisStore == nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	if err := b.RedisStore.CheckFormat(ctx); err != nil && !errors.Is(err, quota.ErrUnavailable) {
+		return fmt.Errorf("%s: %w", b.URL, err)
+	}
+	return nil
+}
+
 // Close closes the store and its connections.
 func (b *Backend) Close() error {
 	err := b.Store.Close()
