@@ -145,6 +145,21 @@ func TestANewProcessTakesUpTheBuffer(t *testing.T) {
 	})
 }
 
+func TestABufferOfVersion1IsReplayed(t *testing.T) {
+	const record = "\x00offline1" + "\x02\xb6\xa5\x5a\x04\x28\x08\x50\x80\x80\xc5\x8b\xc6\xd1\x01\x08" + "HOLD" + "upload-7"
+	synctest.Test(t, func(t *testing.T) {
+		disk := newMemstore(t, nil)
+		require.NoError(t, disk.PutIDs(t.Context(), []quota.SeenID{{User: "u", ID: record, Unsure: true}}))
+		r := newRig(t, &flaky{Store: newMemstore(t, nil)}, disk, offline.Options{})
+		r.heal()
+
+		day, err := quota.ParseDay("2026-03-01")
+		require.NoError(t, err)
+		again := r.redis.Add(t.Context(), quota.Write{Key: quota.Key{User: "u", Day: day}, Delta: uploads(2), ID: "upload-7"})
+		assert.Equal(t, quota.Result{Total: uploads(2), Duplicate: true}, again)
+	})
+}
+
 func TestABufferThatFailsLosesNothing(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		disk := &flaky{Store: newMemstore(t, nil)}

@@ -15,6 +15,20 @@ import (
 
 var oldServer = []string{`rename-command UNLINK ""`, `rename-command PEXPIRETIME ""`}
 
+func TestMarksAndJobsOfVersion1AreCarriedOut(t *testing.T) {
+	const safetyExpiry = "7258118400123"
+	server := redistest.Start(t)
+	for _, key := range []string{"marked", "reaper:held:A:{taken}:taken", "reaper:doomed:B:{begun}:begun"} {
+		server.Do("sadd", key, "member")
+		server.Do("pexpireat", key, safetyExpiry)
+	}
+	server.Do("zadd", "reaper:marks", 1, safetyExpiry+":marked")
+	server.Do("zadd", "reaper:jobs", 1, "A:"+safetyExpiry+":taken", 1, "B:"+safetyExpiry+":begun")
+
+	assert.Equal(t, 3, sweep(t, newReaper(t, server.Client(), nil)))
+	assert.Empty(t, keys(t, server.Admin, "*"))
+}
+
 func TestEveryTypeIsDeleted(t *testing.T) {
 	for name, tc := range map[string]struct {
 		config   []string
