@@ -24,6 +24,8 @@ const (
 //
 // A Store is safe for concurrent use, and expires data by its own clock. A
 // write that fails with any error but [ErrOutcomeUnknown] has changed nothing.
+// Its errors wrap those of this package where one fits, or that of the context.
+// Later releases add no method to it.
 type Store interface {
 	// Add counts one write. If that creates the counter, it sets the expiry,
 	// which later writes leave alone.
