@@ -121,7 +121,13 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 	return root
 }
 
+// releaseVersion is set by the linker in a release archive.
+var releaseVersion string
+
 func version() string {
+	if releaseVersion != "" {
+		return releaseVersion
+	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		return info.Main.Version
 	}
