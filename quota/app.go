@@ -116,6 +116,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 			a.started = true
 			return run(cmd, args)
 		}
+		addCompletions(cmd)
 		root.AddCommand(cmd)
 	}
 	return root

@@ -57,6 +57,25 @@ func TestHelpAndVersion(t *testing.T) {
 	assert.Regexp(t, `^quota version \S+\n$`, c.ok("--version"))
 }
 
+func TestCompletionOffersWordsAndFilesOnlyWhereTheyFit(t *testing.T) {
+	const files, noFiles = ":0\n", ":4\n"
+	c := newCLI(t)
+	for line, want := range map[string]string{
+		"get ":                    noFiles,
+		"get alice --day ":        "today\nyesterday\n" + noFiles,
+		"add alice --bytes ":      noFiles,
+		"ingest ":                 files,
+		"ingest --rejects ":       files,
+		"reconcile --format ":     "csv\ntsv\njsonl\n" + noFiles,
+		"reconcile --undo ":       files,
+		"reconcile --report ":     files,
+		"reconcile --query-file ": files,
+		"reconcile --temp-dir ":   files,
+	} {
+		assert.Equal(t, want, c.ok(strings.Split("__complete "+line, " ")...), line)
+	}
+}
+
 func TestAURLInTheWrongPlaceKeepsItsPassword(t *testing.T) {
 	const url = `redis://app:se"cret@cache`
 	for _, args := range [][]string{{url}, {"export", url}, {"export", "--tz=" + url}, {"export", "-store=" + url}, {"help", url}} {
