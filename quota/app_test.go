@@ -66,7 +66,7 @@ func TestCompletionOffersWordsAndFilesOnlyWhereTheyFit(t *testing.T) {
 		"add alice --bytes ":      noFiles,
 		"ingest ":                 files,
 		"ingest --rejects ":       files,
-		"reconcile --format ":     "csv\ntsv\njsonl\n" + noFiles,
+		"reconcile --format ":     "csv\ntsv\njsonl\nparquet\n" + noFiles,
 		"reconcile --undo ":       files,
 		"reconcile --report ":     files,
 		"reconcile --query-file ": files,

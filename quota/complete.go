@@ -35,7 +35,7 @@ func wordsFor(cmd *cobra.Command, flag *pflag.Flag) []string {
 		if cmd.Name() == "ingest" {
 			return []string{"csv", "tsv", "jsonl", "canal", "debezium", "maxwell"}
 		}
-		return []string{"csv", "tsv", "jsonl"}
+		return []string{"csv", "tsv", "jsonl", "parquet"}
 	}
 	return nil
 }
