@@ -11,8 +11,8 @@ import (
 	"github.com/quota/quota/internal/redispipe"
 )
 
-// scanCount is how many keys one SCAN looks at, which takes Redis under a
-// millisecond.
+// scanCount is how many keys one SCAN looks at, which takes Redis about a
+// millisecond. Fewer would cost many round trips when one day in thirty matches.
 const scanCount = 1000
 
 // Scan implements [Store], on every primary.
