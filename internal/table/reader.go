@@ -47,7 +47,7 @@ func NewReader(name string, r io.Reader, opts Options) (*Reader, error) {
 	}
 	reader := &Reader{name: name, opts: opts}
 	var err error
-	if reader.lines, err = openLines(r, opts.Encoding); err != nil {
+	if reader.lines, err = openLines(name, r, opts.Encoding); err != nil {
 		return nil, reader.fatal(err)
 	}
 	switch err := reader.nextLine(); {

@@ -3,7 +3,6 @@ package table
 import (
 	"bufio"
 	"bytes"
-	"compress/gzip"
 	"errors"
 	"fmt"
 	"io"
@@ -15,6 +14,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/quota/quota/internal/text"
+	"github.com/quota/quota/internal/unpack"
 )
 
 const (
@@ -27,18 +27,6 @@ const (
 
 var errTooLong = fmt.Errorf("the row is longer than the limit of %s", text.Size(MaxRecord))
 
-// foreign holds the first bytes of files that are no text.
-var foreign = []struct{ magic, kind string }{
-	{"PK\x03\x04", "a ZIP archive or an Excel workbook"},
-	{"\xd0\xcf\x11\xe0", "an Excel workbook"},
-	{"PAR1", "a Parquet file"},
-	{"Obj\x01", "an Avro file"},
-	{"\x28\xb5\x2f\xfd", "compressed with zstd"},
-	{"\xfd7zX", "compressed with xz"},
-	{"BZh9", "compressed with bzip2"},
-	{"\x1f\x8b", "compressed twice"},
-}
-
 // lines splits decoded text at LF, CRLF or CR.
 type lines struct {
 	scanner    *bufio.Scanner
@@ -46,42 +34,23 @@ type lines struct {
 	number     int
 }
 
-func openLines(r io.Reader, encodingName string) (*lines, error) {
+func openLines(name string, r io.Reader, encodingName string) (*lines, error) {
 	enc, err := lookupEncoding(encodingName)
 	if err != nil {
 		return nil, err
 	}
-	r, start, err := peek(r)
-	if err == nil && strings.HasPrefix(start, "\x1f\x8b") {
-		if r, err = gunzip(r); err == nil {
-			r, start, err = peek(r)
-		}
-	}
+	content, err := unpack.Open(name, r)
 	if err != nil {
 		return nil, err
 	}
-	for _, f := range foreign {
-		if strings.HasPrefix(start, f.magic) {
-			return nil, fmt.Errorf("it is %s: give CSV or JSON Lines, plain or gzipped", f.kind)
-		}
-	}
-	if enc = markedEncoding(start, enc); enc != nil {
+	r = content.Reader
+	if enc = markedEncoding(string(content.Head[:min(len(content.Head), 4)]), enc); enc != nil {
 		r = enc.NewDecoder().Reader(r)
 	}
 	scanner := bufio.NewScanner(r)
 	scanner.Buffer(make([]byte, bufferSize), MaxRecord+len("\r\n"))
 	scanner.Split(splitLine)
 	return &lines{scanner: scanner, transcoded: enc != nil}, nil
-}
-
-// peek returns the first four bytes of r, and a reader that still has them.
-func peek(r io.Reader) (io.Reader, string, error) {
-	buffered := bufio.NewReaderSize(r, bufferSize)
-	start, err := buffered.Peek(4)
-	if errors.Is(err, io.EOF) {
-		return bytes.NewReader(start), string(start), nil
-	}
-	return buffered, string(start), err
 }
 
 // lookupEncoding returns nil for UTF-8, which needs no decoder.
@@ -159,44 +128,4 @@ func (l *lines) next() (string, error) {
 
 func chomp(line string) string {
 	return strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r")
-}
-
-func gunzip(r io.Reader) (io.Reader, error) {
-	packed := &countingReader{Reader: r}
-	unpacked, err := gzip.NewReader(packed)
-	if err != nil {
-		return nil, damagedGzip(err)
-	}
-	return &expansionGuard{packed, countingReader{Reader: unpacked}}, nil
-}
-
-func damagedGzip(err error) error {
-	return fmt.Errorf("the gzip data is damaged or cut short: %w", err)
-}
-
-type countingReader struct {
-	io.Reader
-	count int64
-}
-
-func (r *countingReader) Read(p []byte) (int, error) {
-	n, err := r.Reader.Read(p)
-	r.count += int64(n)
-	return n, err
-}
-
-type expansionGuard struct {
-	packed   *countingReader
-	unpacked countingReader
-}
-
-func (g *expansionGuard) Read(p []byte) (int, error) {
-	if g.unpacked.count > max(freeExpansion, maxExpansion*g.packed.count) {
-		return 0, fmt.Errorf("the gzip data expands more than the limit of %d times: if you trust it, unpack it first", maxExpansion)
-	}
-	n, err := g.unpacked.Read(p)
-	if err != nil && !errors.Is(err, io.EOF) {
-		err = damagedGzip(err)
-	}
-	return n, err
 }

@@ -22,10 +22,6 @@ const (
 	MaxDepth   = 64      // levels of JSON
 	MaxColumns = 4096
 
-	// Past freeExpansion bytes, gzip may expand maxExpansion times.
-	maxExpansion  = 500
-	freeExpansion = 32 << 20
-
 	maxTitleLines = 50
 	maxIDBytes    = 256
 )
