@@ -52,7 +52,7 @@ func view[T any, C collection[T]](k *Keyspace, key string, count int, read func(
 	at := k.lock(key)
 	defer at.unlock()
 	at.loadToRead(key)
-	if t := tallyIn[C](at.record); t != nil {
+	if t := intHashIn[C](at.record); t != nil {
 		read(value(t.expand()).(C))
 		return nil
 	}
@@ -91,7 +91,7 @@ func update[T any, C collection[T]](k *Keyspace, key string, ttl time.Duration, 
 
 // updateAt is update for a loaded slot.
 func updateAt[T any, C collection[T]](at slot, key string, ttl time.Duration, count int, change func(C)) error {
-	if t := tallyIn[C](at.record); t != nil {
+	if t := intHashIn[C](at.record); t != nil {
 		at.replace(at.position, t.expand())
 	}
 	c, err := valueAs[C](at.record)
@@ -116,11 +116,11 @@ func updateAt[T any, C collection[T]](at slot, key string, ttl time.Duration, co
 	return nil
 }
 
-// tallyIn returns the tally that r holds, if it holds one and a hash is wanted.
-func tallyIn[Wanted value](r *record) (t *tally) {
+// intHashIn returns the intHash that r holds, if it holds one and a hash is wanted.
+func intHashIn[Wanted value](r *record) (t *intHash) {
 	var wanted Wanted
 	if _, ok := value(wanted).(*hash); ok {
-		t, _ = valueAs[*tally](r)
+		t, _ = valueAs[*intHash](r)
 	}
 	return t
 }

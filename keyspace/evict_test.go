@@ -24,7 +24,7 @@ func TestBadOptions(t *testing.T) {
 func TestNoEvictionRefusesOnlyWhatGrows(t *testing.T) {
 	k, clock := idle(t, Options{MaxMemory: 4000})
 	must(k.SAdd("set", []string{"a", "b"}, Forever))
-	must(k.HIncrBy("tally", "f", 1, Forever))
+	must(k.HIncrBy("intHash", "f", 1, Forever))
 	var err error
 	for _, key := range names("k", 100) {
 		err = k.SetEx(key, "", time.Hour)
@@ -35,7 +35,7 @@ func TestNoEvictionRefusesOnlyWhatGrows(t *testing.T) {
 	require.ErrorIs(t, err, ErrOutOfMemory)
 	assert.False(t, k.Exists("list"))
 
-	assert.EqualValues(t, 2, must(k.HIncrBy("tally", "f", 1, Forever)))
+	assert.EqualValues(t, 2, must(k.HIncrBy("intHash", "f", 1, Forever)))
 	require.NoError(t, k.SetEx("k0", "", time.Minute))
 	assert.Equal(t, 1, must(k.SRem("set", "a")))
 	assert.True(t, must(k.Expire("set", 2*time.Hour, NX)))

@@ -132,11 +132,11 @@ func (k *Keyspace) HIncrByAll(key string, increments []Increment, ttl time.Durat
 		e.bytes += fieldBytes + textBytes(inc.Field)
 	}
 	return k.write(key, ttl, e.bytes, func(at slot) error {
-		if at.addToTally(key, increments) { // another caller has just created it
+		if at.addToIntHash(key, increments) { // another caller has just created it
 			return nil
 		}
 		if at.record == nil {
-			if t := newTally(key, increments); t != nil {
+			if t := newIntHash(key, increments); t != nil {
 				at.insert(key, at.hash, t, at.deadlineAfter(ttl))
 				return nil
 			}
@@ -153,11 +153,11 @@ func (k *Keyspace) incrementWithoutRoom(key string, increments []Increment, ttl 
 	if !at.load(key) && ttl == NoCreate {
 		return true, ErrNoKey
 	}
-	return at.addToTally(key, increments), nil
+	return at.addToIntHash(key, increments), nil
 }
 
 func (h *hash) increment(increments []Increment) error {
-	before := make([]scalar, 0, tallyFields)
+	before := make([]scalar, 0, intHashFields)
 	for i, inc := range increments {
 		var old scalar
 		if _, s := h.find(inc.Field); s != nil {

@@ -30,7 +30,7 @@ func requireConsistent(t *testing.T, k *Keyspace) {
 	var used int64
 	for i := range k.shards {
 		s := &k.shards[i]
-		var timers, tallies int
+		var timers, intHashes int
 		soonest := int64(never)
 		for position := range s.keys.len() {
 			it := s.keys.at(position)
@@ -38,8 +38,8 @@ func requireConsistent(t *testing.T, k *Keyspace) {
 			require.Equal(t, position, found)
 			used += keyBytes(it.name) + r.value.bytes()
 			soonest = min(soonest, r.deadline)
-			if _, ok := r.value.(*tally); ok {
-				tallies++
+			if _, ok := r.value.(*intHash); ok {
+				intHashes++
 			}
 			if r.deadline != never {
 				timers++
@@ -48,7 +48,7 @@ func requireConsistent(t *testing.T, k *Keyspace) {
 			}
 		}
 		require.Equal(t, timers, s.timers.len)
-		require.Equal(t, tallies, s.index.tallies)
+		require.Equal(t, intHashes, s.index.intHashes)
 		require.Equal(t, soonest, s.soonest.Load())
 		require.Empty(t, s.busy)
 	}

@@ -20,7 +20,7 @@ func (k *Keyspace) Type(key string) Type {
 		return None
 	}
 	switch at.value.(type) {
-	case *hash, *tally:
+	case *hash, *intHash:
 		return Hash
 	case *set:
 		return Set

@@ -16,7 +16,7 @@ import (
 
 func TestIncrementsAllHappenOrNone(t *testing.T) {
 	for name, create := range map[string]func(*Keyspace) error{
-		"tally": func(k *Keyspace) error {
+		"intHash": func(k *Keyspace) error {
 			return k.HIncrByAll("k", []Increment{{Field: "a", By: 1}, {Field: "b", By: math.MaxInt64}}, Forever)
 		},
 		"plain hash": func(k *Keyspace) error {

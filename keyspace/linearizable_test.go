@@ -68,7 +68,7 @@ func calls(k *Keyspace, clock *clocktest.Clock, keys [2]string, i int) []call {
 		func() string { return fmt.Sprint(k.RPush(key, many, ttl)) },
 		func(w *world) string { return fmt.Sprint(addTo(w, i, List, len(many))) },
 	}, {
-		func() string { _, err := k.HDel(key, "c"); return fmt.Sprint(err == nil) }, // expands a tally
+		func() string { _, err := k.HDel(key, "c"); return fmt.Sprint(err == nil) }, // expands an intHash
 		func(w *world) string { return fmt.Sprint(w.keys[i].kind == "" || w.keys[i].kind == Hash) },
 	}, {
 		func() string { return fmt.Sprint(k.Set(key, "5")) },

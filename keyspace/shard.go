@@ -15,7 +15,7 @@ const (
 	never = math.MaxInt64
 )
 
-// A value is a *scalar, *hash, *tally, *set or *list.
+// A value is a *scalar, *hash, *intHash, *set or *list.
 type value interface {
 	bytes() int64
 }
@@ -84,7 +84,7 @@ func (s *shard) remove(position int) {
 	}
 }
 
-// replace gives the key at position another value, which is no tally.
+// replace gives the key at position another value, which is no intHash.
 func (s *shard) replace(position int, v value) {
 	it := s.keys.at(position)
 	s.index.lose(it.hash, it.value.value)

@@ -7,21 +7,21 @@ import (
 )
 
 const (
-	tallyFields = 2
-	// shortKeyBytes makes a tally one cache line, and wideKeyBytes two.
+	intHashFields = 2
+	// shortKeyBytes makes an intHash one cache line, and wideKeyBytes two.
 	shortKeyBytes = 22
 	wideKeyBytes  = shortKeyBytes + 64
-	// indexBytesPerTally is the average cost of a place in a shard's index.
-	indexBytesPerTally = 24
+	// indexBytesPerIntHash is the average cost of a place in a shard's index.
+	indexBytesPerIntHash = 24
 )
 
-// A tally is the compact form of a hash that was created by increments of one
+// An intHash is the compact form of a hash that was created by increments of one
 // or two fields. It has its own lock, so that while it is in its shard's index
 // an increment takes no other. Any other write turns it into a plain hash.
-type tally struct {
+type intHash struct {
 	names   unique.Handle[fieldNames]
 	mu      sync.Mutex
-	numbers [tallyFields]int64
+	numbers [intHashFields]int64
 
 	// Copies for those who come through the index. keyLen is zero while they
 	// may not.
@@ -31,13 +31,13 @@ type tally struct {
 	key      [shortKeyBytes]byte
 }
 
-// A wideTally lets a longer key run on past the end of its tally.
-type wideTally struct {
-	tally
+// A wideIntHash lets a longer key run on past the end of its intHash.
+type wideIntHash struct {
+	intHash
 	_ [wideKeyBytes - shortKeyBytes]byte
 }
 
-func (t *tally) keyRoom() []byte {
+func (t *intHash) keyRoom() []byte {
 	if t.wide {
 		return unsafe.Slice(&t.key[0], wideKeyBytes)
 	}
@@ -45,21 +45,21 @@ func (t *tally) keyRoom() []byte {
 }
 
 type fieldNames struct {
-	list [tallyFields]string
+	list [intHashFields]string
 	len  int
 }
 
-// newTally returns nil unless the increments fit in one.
-func newTally(key string, increments []Increment) *tally {
+// newIntHash returns nil unless the increments fit in one.
+func newIntHash(key string, increments []Increment) *intHash {
 	n := len(increments)
-	if n == 0 || n > tallyFields || n > 1 && increments[0].Field == increments[1].Field {
+	if n == 0 || n > intHashFields || n > 1 && increments[0].Field == increments[1].Field {
 		return nil
 	}
-	var t *tally
+	var t *intHash
 	if len(key) > shortKeyBytes && len(key) <= wideKeyBytes {
-		t = &(&wideTally{tally: tally{wide: true}}).tally
+		t = &(&wideIntHash{intHash: intHash{wide: true}}).intHash
 	} else {
-		t = new(tally)
+		t = new(intHash)
 	}
 	names := fieldNames{len: n}
 	for i := range increments {
@@ -70,13 +70,13 @@ func newTally(key string, increments []Increment) *tally {
 	return t
 }
 
-// bytes leaves out the names, which tallies share.
-func (t *tally) bytes() int64 {
-	return sizeOf[tally]() + int64(len(t.keyRoom())-shortKeyBytes) + indexBytesPerTally
+// bytes leaves out the names, which intHashes share.
+func (t *intHash) bytes() int64 {
+	return sizeOf[intHash]() + int64(len(t.keyRoom())-shortKeyBytes) + indexBytesPerIntHash
 }
 
 // add makes all the increments, or reports false and makes none.
-func (t *tally) add(increments []Increment) bool {
+func (t *intHash) add(increments []Increment) bool {
 	names, sums := t.names.Value(), t.numbers
 	for i := range increments {
 		inc, field := &increments[i], 0
@@ -95,7 +95,7 @@ func (t *tally) add(increments []Increment) bool {
 
 // addIndexed is add for a caller that found t in the index, and so must check
 // that it still is the value of key.
-func (t *tally) addIndexed(k *Keyspace, key string, increments []Increment) bool {
+func (t *intHash) addIndexed(k *Keyspace, key string, increments []Increment) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.keyLen == 0 || string(t.keyRoom()[:t.keyLen]) != key {
@@ -104,10 +104,10 @@ func (t *tally) addIndexed(k *Keyspace, key string, increments []Increment) bool
 	return (t.deadline > k.horizon.Load() || t.deadline > k.now()) && t.add(increments)
 }
 
-// addToTally is add for a loaded slot, which may hold anything. If it succeeds
-// it opens the tally to the index, so the slot's work must end there.
-func (at *slot) addToTally(key string, increments []Increment) bool {
-	t, _ := valueAs[*tally](at.record)
+// addToIntHash is add for a loaded slot, which may hold anything. If it succeeds
+// it opens the intHash to the index, so the slot's work must end there.
+func (at *slot) addToIntHash(key string, increments []Increment) bool {
+	t, _ := valueAs[*intHash](at.record)
 	if t == nil || !t.add(increments) {
 		return false
 	}
@@ -120,10 +120,10 @@ func (at *slot) addToTally(key string, increments []Increment) bool {
 	return true
 }
 
-// claim turns away those who come through the index, if v is a tally. The lock
+// claim turns away those who come through the index, if v is an intHash. The lock
 // of its shard then guards it, like any other value.
 func claim(v value) {
-	if t, ok := v.(*tally); ok {
+	if t, ok := v.(*intHash); ok {
 		t.mu.Lock()
 		t.keyLen = 0
 		t.mu.Unlock()
@@ -131,7 +131,7 @@ func claim(v value) {
 }
 
 // expand returns a copy of t as a plain hash.
-func (t *tally) expand() *hash {
+func (t *intHash) expand() *hash {
 	h, names := new(hash), t.names.Value()
 	for i, name := range names.list[:names.len] {
 		h.put(name, scalar{number: t.numbers[i], form: asNumber})
