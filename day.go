@@ -3,19 +3,17 @@ package quota
 import (
 	"cmp"
 	"time"
+
+	"github.com/quota/quota/internal/driver"
 )
 
 // Day is a calendar date, with no zone. Days compare with ==. The zero Day is
 // no date; the others run from 0001-01-01 to 9999-12-31.
 type Day struct {
-	ordinal int32 // 0001-01-01 is 1
+	ordinal driver.Day // 0001-01-01 is 1
 }
 
-const (
-	secondsPerDay = 24 * 60 * 60
-	epochOrdinal  = 719163  // 1970-01-01
-	lastOrdinal   = 3652059 // 9999-12-31
-)
+const lastOrdinal = 3652059 // 9999-12-31
 
 // ParseDay reads a date such as "2026-03-01".
 func ParseDay(s string) (Day, error) {
@@ -35,14 +33,14 @@ func DayOf(t time.Time) Day {
 }
 
 func dayOfUnix(seconds int64) Day {
-	return dayAt((seconds + epochOrdinal*secondsPerDay) / secondsPerDay)
+	return dayAt((seconds + driver.Epoch*driver.SecondsPerDay) / driver.SecondsPerDay)
 }
 
 func dayAt(ordinal int64) Day {
 	if ordinal < 1 || ordinal > lastOrdinal {
 		return Day{}
 	}
-	return Day{int32(ordinal)}
+	return Day{driver.Day(ordinal)}
 }
 
 // IsZero reports whether d is no date.
@@ -77,7 +75,7 @@ func (d Day) Within(from, to Day) bool {
 // Start returns the first instant of d in loc. That is not midnight where the
 // clocks skip it, and it is the earlier midnight where they repeat it.
 func (d Day) Start(loc *time.Location) time.Time {
-	year, month, day := d.utc().Date()
+	year, month, day := d.ordinal.Time().Date()
 	t := time.Date(year, month, day, 0, 0, 0, 0, loc)
 	zoneStart, zoneEnd := t.ZoneBounds()
 	if DayOf(t).Before(d) {
@@ -85,13 +83,9 @@ func (d Day) Start(loc *time.Location) time.Time {
 	}
 	if before := zoneStart.Add(-time.Second); !zoneStart.IsZero() && DayOf(before) == d {
 		_, offset := before.Zone()
-		return d.utc().Add(-time.Duration(offset) * time.Second).In(loc)
+		return d.ordinal.Time().Add(-time.Duration(offset) * time.Second).In(loc)
 	}
 	return t
-}
-
-func (d Day) utc() time.Time {
-	return time.Unix(int64(d.ordinal-epochOrdinal)*secondsPerDay, 0).UTC()
 }
 
 // String returns the date as "2026-03-01", and "" for the zero Day.
@@ -99,7 +93,7 @@ func (d Day) String() string {
 	if d.IsZero() {
 		return ""
 	}
-	return d.utc().Format(time.DateOnly)
+	return d.ordinal.String()
 }
 
 // MarshalText writes the date as String does.

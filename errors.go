@@ -3,6 +3,8 @@ package quota
 import (
 	"errors"
 	"fmt"
+
+	"github.com/quota/quota/internal/driver"
 )
 
 // Test for these errors with [errors.Is]. A write that fails with any error
@@ -10,10 +12,10 @@ import (
 var (
 	// ErrInvalid is returned for an argument or option that can never work,
 	// such as an empty user or a reversed range.
-	ErrInvalid = errors.New("invalid argument")
+	ErrInvalid = driver.ErrInvalid
 
 	// ErrOverflow is returned when a write would take a counter outside int64.
-	ErrOverflow = errors.New("counter would overflow")
+	ErrOverflow = driver.ErrOverflow
 
 	// ErrOverLimit is returned, as a [*LimitError], when a reservation does
 	// not fit.
@@ -21,23 +23,23 @@ var (
 
 	// ErrUnavailable is returned when the store could not be reached or turned
 	// the call away. It is safe to try again.
-	ErrUnavailable = errors.New("store unavailable")
+	ErrUnavailable = driver.ErrUnavailable
 
 	// ErrOutcomeUnknown is returned when a write reached the store, or may
 	// have, and no answer came. It may have counted in whole, in part or not at
 	// all. Send it again only if it has an id.
-	ErrOutcomeUnknown = errors.New("write may or may not have counted")
+	ErrOutcomeUnknown = driver.ErrOutcomeUnknown
 
 	// ErrCorrupt is returned when the store holds something that is no
 	// counter, such as a key of another type or a field that is no integer.
-	ErrCorrupt = errors.New("stored data is damaged")
+	ErrCorrupt = driver.ErrCorrupt
 
 	// ErrConflict is returned for a [Correction] that another correction, or
 	// the counter's expiry, has overtaken.
-	ErrConflict = errors.New("counter changed since it was read")
+	ErrConflict = driver.ErrConflict
 
 	// ErrClosed is returned by every call after Close.
-	ErrClosed = errors.New("store is closed")
+	ErrClosed = driver.ErrClosed
 )
 
 func invalidf(format string, args ...any) error {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/leveldbstore"
 )
@@ -19,20 +20,20 @@ import (
 func TestRedisDataOfVersion1(t *testing.T) {
 	commands, err := os.ReadFile("testdata/v1/redis.jsonl")
 	require.NoError(t, err)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server := redistest.Start(t)
 		for line := range strings.Lines(string(commands)) {
 			var args []any
 			require.NoError(t, json.Unmarshal([]byte(line), &args))
 			server.Do(args...)
 		}
-		checkVersion1(t, redisStore(t, server.Client(), opts))
+		checkVersion1(t, quotatest.RedisStore(t, server.Client(), opts))
 	})
 }
 
 func TestRedisDataOfANewerFormatIsRefused(t *testing.T) {
 	server := redistest.Start(t)
-	store := redisStore(t, server.Client(), quota.RedisOptions{Prefix: "app:"})
+	store := quotatest.RedisStore(t, server.Client(), quota.RedisOptions{Prefix: "app:"})
 	require.NoError(t, store.CheckFormat(t.Context()))
 
 	server.Do("mset", "app:quota:format-version", "1", "quota:format-version", "2")
@@ -55,21 +56,21 @@ func TestLevelDBDataOfVersion1(t *testing.T) {
 
 // checkVersion1 expects what both stores in testdata/v1 hold.
 func checkVersion1(t *testing.T, store quota.Store) {
-	s, total := subjectOn(t, store), usage(2, 1<<53+1)
+	s, total := quotatest.On(t, store), usage(2, 1<<53+1)
 	key, found := quota.Key{User: "42", Day: s.Today()}, map[quota.Key]quota.Usage{}
 	require.NoError(t, store.Scan(t.Context(), quota.Day{}, quota.Day{}, func(page []quota.Counter) error {
 		for _, c := range page {
 			found[c.Key] = c.Usage
-			assertTTL(t, quota.DefaultTTL, c.TTL)
+			quotatest.AssertTTL(t, quota.DefaultTTL, c.TTL)
 		}
 		return nil
 	}))
 	assert.Equal(t, map[quota.Key]quota.Usage{key: total, {User: "a}b", Day: s.Today().AddDays(-1)}: uploads(-1)}, found)
 
 	for _, id := range []string{"counted", "scripted"} {
-		assert.Equal(t, quota.Result{Total: total, Duplicate: true}, s.send(t.Context(), "42", id))
+		assert.Equal(t, quota.Result{Total: total, Duplicate: true}, s.Send(t.Context(), "42", id))
 	}
-	require.ErrorIs(t, s.send(t.Context(), "42", "unsure").Err, quota.ErrOutcomeUnknown)
+	require.ErrorIs(t, s.Send(t.Context(), "42", "unsure").Err, quota.ErrOutcomeUnknown)
 
 	standing, err := store.Standing(t.Context(), quota.Window{User: "42", From: key.Day, To: key.Day, Now: s.Now()})
 	require.NoError(t, err)

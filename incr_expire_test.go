@@ -13,11 +13,12 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/redistest"
 )
 
 func expirer(t *testing.T, rdb redis.UniversalClient, opts quota.ExpirerOptions) *quota.Expirer {
-	opts.Logger = quietLogs
+	opts.Logger = quotatest.Quiet
 	e, err := quota.NewExpirer(rdb, &opts)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, e.Close()) })
@@ -47,7 +48,7 @@ type compound struct {
 
 func TestCompoundWritesSetAnExpiryOnce(t *testing.T) {
 	for _, old := range []bool{false, true} {
-		inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+		quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 			server := redistest.Start(t)
 			proxy := redistest.StartProxy(server)
 			if old {
@@ -58,17 +59,17 @@ func TestCompoundWritesSetAnExpiryOnce(t *testing.T) {
 				n, err := c.write(key)
 				require.NoError(t, err)
 				assert.Equal(t, c.first, n, key)
-				assertTTL(t, 2*oneDay, ttlOf(t, server, key))
+				quotatest.AssertTTL(t, 2*oneDay, quotatest.TTL(t, server, key))
 
 				server.Do("expire", key, 3600)
 				assert.Equal(t, 1, proxy.Measure(func() { n, err = c.write(key) }).Trips, key)
 				require.NoError(t, err)
 				assert.Equal(t, c.second, n, key)
-				assertTTL(t, time.Hour, ttlOf(t, server, key))
+				quotatest.AssertTTL(t, time.Hour, quotatest.TTL(t, server, key))
 
 				_, err = c.write("stream")
 				require.ErrorIs(t, err, quota.ErrCorrupt)
-				assert.Equal(t, quota.NoExpiry, ttlOf(t, server, "stream"))
+				assert.Equal(t, quota.NoExpiry, quotatest.TTL(t, server, "stream"))
 			}
 			assert.Equal(t, []string{"b", "a", "b", "a"}, server.Admin.LRange(t.Context(), "lpush", 0, -1).Val())
 			assert.InDelta(t, 0.1, server.Admin.ZScore(t.Context(), "zadd", "a").Val(), 0)
@@ -78,7 +79,7 @@ func TestCompoundWritesSetAnExpiryOnce(t *testing.T) {
 
 func TestACompoundWriteCutAtEveryByte(t *testing.T) {
 	t.Parallel()
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server := redistest.Start(t)
 		proxy := redistest.StartProxy(server)
 		push := compounds(t.Context(), expirer(t, proxy.Client(), quota.ExpirerOptions{Scripts: opts.Scripts}))["rpush"].write
@@ -100,7 +101,7 @@ func TestACompoundWriteCutAtEveryByte(t *testing.T) {
 				require.EqualValues(t, 2, length)
 			}
 		}
-		awaitExpiries(t, server)
+		quotatest.AwaitExpiries(t, server)
 	})
 }
 
@@ -112,7 +113,7 @@ func TestCompoundWritesOnACluster(t *testing.T) {
 		members[i] = strconv.Itoa(i)
 		scores[members[i]] = float64(i)
 	}
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		e := expirer(t, cluster.Client(), quota.ExpirerOptions{Scripts: opts.Scripts, TTLSpread: time.Hour})
 		for key, write := range map[string]func(string) (int64, error){
 			"set":    func(key string) (int64, error) { return e.SAdd(t.Context(), key, time.Hour, members...) },
@@ -125,12 +126,12 @@ func TestCompoundWritesOnACluster(t *testing.T) {
 		}
 	})
 	for _, primary := range cluster.Primaries {
-		awaitExpiries(t, primary)
+		quotatest.AwaitExpiries(t, primary)
 	}
 }
 
 func TestCompoundWritesRefuseBadInput(t *testing.T) {
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server := redistest.Start(t)
 		e, ctx := expirer(t, server.Client(), quota.ExpirerOptions{Scripts: opts.Scripts}), t.Context()
 		_, err := e.SAdd(ctx, "k", time.Hour)

@@ -63,9 +63,9 @@ func (l keyLayout) named(user, mark, name string) string {
 func (l keyLayout) dated(key Key, mark string) string {
 	b := l.appendTag(make([]byte, 0, 128), key.User, mark)
 	if l.date != defaultDateLayout {
-		return string(key.Day.utc().AppendFormat(b, l.date))
+		return string(key.Day.ordinal.Time().AppendFormat(b, l.date))
 	}
-	year, month, day := key.Day.utc().Date()
+	year, month, day := key.Day.ordinal.Time().Date()
 	for _, n := range [...]int{year / 100, year % 100, int(month), day} {
 		b = append(b, byte('0'+n/10), byte('0'+n%10))
 	}
@@ -78,6 +78,14 @@ func (l keyLayout) corrected(key Key) string       { return l.dated(key, correct
 func (l keyLayout) eventID(user, id string) string { return l.named(user, eventIDMark, id) }
 func (l keyLayout) holds(user string) string       { return l.named(user, holdsMark, "") }
 func (l keyLayout) touch(user string) string       { return l.named(user, touchMark, "") }
+
+func (l keyLayout) counters(user string, from, to Day) []string {
+	names := make([]string, to.Sub(from)+1)
+	for i := range names {
+		names[i] = l.counter(Key{user, from.AddDays(i)})
+	}
+	return names
+}
 
 // format is the one key that belongs to no user.
 func (l keyLayout) format() string { return l.prefix + "quota:format-version" }
@@ -119,5 +127,5 @@ func (l keyLayout) counterPattern(from, to Day) string {
 	if from.IsZero() || from != to {
 		return l.pattern(counterMark)
 	}
-	return l.pattern(counterMark + escapeGlob.Replace(from.utc().Format(l.date)))
+	return l.pattern(counterMark + escapeGlob.Replace(from.ordinal.Time().Format(l.date)))
 }

@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/redistest"
 )
 
@@ -33,7 +34,7 @@ var (
 
 func TestKeysRoundTripAndNeverCollide(t *testing.T) {
 	for _, opts := range []quota.RedisOptions{{}, {Prefix: "q:", DateLayout: time.DateOnly}} {
-		store := redisStore(t, idleClient(t), opts)
+		store := quotatest.RedisStore(t, idleClient(t), opts)
 		rapid.Check(t, func(t *rapid.T) {
 			owners := map[string]quota.Key{}
 			day := anyDay.Draw(t, "day")
@@ -56,12 +57,12 @@ func TestAUsersKeysShareASlot(t *testing.T) {
 	t.Parallel()
 	cluster := redistest.StartCluster(t, 1, 0)
 	node := cluster.Primaries[0]
-	store := redisStore(t, cluster.Client(), quota.RedisOptions{Prefix: "q:"})
-	s := subjectOn(t, store)
+	store := quotatest.RedisStore(t, cluster.Client(), quota.RedisOptions{Prefix: "q:"})
+	s := quotatest.On(t, store)
 	rapid.Check(t, func(t *rapid.T) {
 		node.Do("flushall")
 		key := quota.Key{User: anyUser.Draw(t, "user"), Day: anyDay.Draw(t, "day")}
-		require.NoError(t, s.send(t.Context(), key.User, rapid.StringN(1, -1, 256).Draw(t, "id")).Err)
+		require.NoError(t, s.Send(t.Context(), key.User, rapid.StringN(1, -1, 256).Draw(t, "id")).Err)
 		_, err := s.Reserve(t.Context(), key.User, upload)
 		require.NoError(t, err)
 		require.NoError(t, store.Correct(t.Context(), []quota.Correction{{Key: key, New: upload}})[0])
@@ -72,7 +73,7 @@ func TestAUsersKeysShareASlot(t *testing.T) {
 }
 
 func TestKeysAsStored(t *testing.T) {
-	store, day := redisStore(t, idleClient(t), quota.RedisOptions{}), mustDay(t, "2026-03-01")
+	store, day := quotatest.RedisStore(t, idleClient(t), quota.RedisOptions{}), quotatest.Day(t, "2026-03-01")
 	for user, want := range map[string]string{
 		"42": "{42}_20260301", "100%": "{100%}_20260301", "a}b": "{{a%7Db}_20260301", "{%}": "{{%7B%25%7D}_20260301",
 	} {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/memstore"
 )
 
@@ -47,7 +48,7 @@ func TestNewRefusesWhatCannotWork(t *testing.T) {
 
 func TestBadInputChangesNothing(t *testing.T) {
 	store := memoryStore(t)
-	s, ctx := subjectOn(t, store), t.Context()
+	s, ctx := quotatest.On(t, store), t.Context()
 	for _, user := range []string{"", strings.Repeat("x", 257), "\xff"} {
 		_, err := s.Add(ctx, user, upload)
 		require.ErrorIs(t, err, quota.ErrInvalid)
@@ -85,22 +86,22 @@ func TestDaysAreThoseOfTheConfiguredZone(t *testing.T) {
 		{User: "u", Delta: upload}, {User: "u", At: lateInUTC.Add(-8 * time.Hour), Delta: uploads(2)},
 	})
 	require.NoError(t, err)
-	days, err := client.Range(t.Context(), "u", mustDay(t, "2026-03-01"), client.Today())
+	days, err := client.Range(t.Context(), "u", quotatest.Day(t, "2026-03-01"), client.Today())
 	require.NoError(t, err)
 	assert.Equal(t, []quota.DayUsage{
-		{Day: mustDay(t, "2026-03-01"), Usage: uploads(2)}, {Day: mustDay(t, "2026-03-02"), Usage: upload},
+		{Day: quotatest.Day(t, "2026-03-01"), Usage: uploads(2)}, {Day: quotatest.Day(t, "2026-03-02"), Usage: upload},
 	}, days)
 }
 
 func TestADayIsCompleteUntilItsFirstCounterCanExpire(t *testing.T) {
-	s := subjectOn(t, memoryStore(t))
+	s := quotatest.On(t, memoryStore(t))
 	assert.True(t, s.Complete(s.Today().AddDays(-29)))
 	assert.False(t, s.Complete(s.Today().AddDays(-30)))
 }
 
 func TestARepeatedIDInOneBatchTakesOverFromAFailedFirst(t *testing.T) {
-	s := subjectOn(t, memoryStore(t))
-	s.add("u", usage(0, 1))
+	s := quotatest.On(t, memoryStore(t))
+	s.MustAdd("u", usage(0, 1))
 	results, err := s.Apply(t.Context(), []quota.Event{
 		{User: "u", ID: "e", Delta: usage(0, math.MaxInt64)}, {User: "u", ID: "e", Delta: usage(0, 2)}, {User: "u", ID: "e", Delta: usage(0, 4)},
 	})
@@ -118,7 +119,7 @@ func TestTheObserverHearsOfEachCall(t *testing.T) {
 		defer mu.Unlock()
 		calls = append(calls, s)
 	}
-	client := memoryClient(t, &quota.Options{Limits: fixedLimits(quota.MaxFiles(1)), Observer: quota.Observer{
+	client := memoryClient(t, &quota.Options{Limits: quotatest.Limits(quota.MaxFiles(1)), Observer: quota.Observer{
 		Call:    func(op, outcome string, _ time.Duration) { note(op + " " + outcome) },
 		Refusal: func(err *quota.LimitError, _ bool) { note(err.Limit.String()) },
 	}})

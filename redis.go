@@ -3,23 +3,15 @@ package quota
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
-	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/quota/quota/internal/rediscounter"
+	"github.com/quota/quota/internal/redisexpiry"
 	"github.com/quota/quota/internal/redispipe"
-)
-
-// The fields of a counter's hash.
-const (
-	filesField = "RealTimeFileNum"
-	bytesField = "RealTimeFileQuota"
 )
 
 // RedisOptions configure a [RedisStore]. The zero value works. All processes
@@ -63,11 +55,10 @@ type RedisOptions struct {
 // A call returns as soon as its context ends. A write that had been sent by then
 // fails with [ErrOutcomeUnknown]; one that had not is never sent.
 type RedisStore struct {
-	*redisWriter
-	keys   keyLayout
-	ttl    time.Duration
-	waits  bool
-	tokens atomic.Int64 // tell our own try of an event id from anyone else's
+	opts     *RedisOptions
+	keys     keyLayout
+	expiry   *redisexpiry.Keeper
+	counters *rediscounter.Counters
 }
 
 var _ Store = (*RedisStore)(nil)
@@ -76,24 +67,56 @@ var _ Store = (*RedisStore)(nil)
 // It makes no connection yet. opts may be nil.
 func NewRedisStore(rdb redis.UniversalClient, opts *RedisOptions) (*RedisStore, error) {
 	o := orZero(opts)
-	s := &RedisStore{
-		keys:  keyLayout{o.Prefix, cmp.Or(o.DateLayout, defaultDateLayout)},
-		ttl:   cmp.Or(o.TTL, DefaultTTL),
-		waits: o.WaitReplicas > 0,
-	}
-	if err := cmp.Or(s.keys.validate(), validateTTL(s.ttl)); err != nil {
+	o.TTL, o.DateLayout = cmp.Or(o.TTL, DefaultTTL), cmp.Or(o.DateLayout, defaultDateLayout)
+	keys := keyLayout{o.Prefix, o.DateLayout}
+	expiry, err := connect(rdb, o)
+	if err := cmp.Or(keys.validate(), validateTTL(o.TTL), err); err != nil {
 		return nil, err
 	}
-	var err error
-	if s.redisWriter, err = newRedisWriter(rdb, o); err != nil {
-		return nil, err
+	return &RedisStore{&o, keys, expiry, rediscounter.New(expiry, o.TTL, o.Scripts)}, nil
+}
+
+// connect returns what a RedisStore and an Expirer both write through.
+func connect(rdb redis.UniversalClient, o RedisOptions) (*redisexpiry.Keeper, error) {
+	switch {
+	case rdb == nil:
+		return nil, invalidf("the Redis client is nil")
+	case o.TTLSpread < 0 || o.TTLSpread > redisexpiry.MaxTTL:
+		return nil, invalidf("TTLSpread must be from 0 to 100 years, not %s", o.TTLSpread)
+	case o.WaitReplicas < 0 || o.WaitTimeout != 0 && o.WaitTimeout < time.Millisecond:
+		return nil, invalidf("WaitReplicas cannot be negative, nor WaitTimeout under 1ms")
 	}
-	s.tokens.Store(1<<60 + rand.Int64N(1<<62))
-	return s, nil
+	return &redisexpiry.Keeper{Spread: o.TTLSpread, Pipe: redispipe.New(rdb, redispipe.Options{
+		RetryFor: o.RetryFor, Replicas: o.WaitReplicas, ReplicaTimeout: cmp.Or(o.WaitTimeout, time.Second),
+		OnBatch: o.Observer.Batch, Logger: cmp.Or(o.Logger, slog.Default()),
+	})}, nil
+}
+
+func validateTTL(ttl time.Duration) error {
+	if ttl < time.Millisecond || ttl > redisexpiry.MaxTTL {
+		return invalidf("the TTL must be from 1ms to 100 years, not %s", ttl)
+	}
+	return nil
+}
+
+// CheckFormat returns an error if a later version of this package has marked
+// the data under the store's prefix as a format that this one cannot read. Call
+// it at start-up: reads and writes spend no command on that. After
+// [ErrUnavailable] the format is not known.
+func (s *RedisStore) CheckFormat(ctx context.Context) error {
+	const format = "1" // needs no mark; only a later one must leave its number
+	get := redispipe.NewCommand(redispipe.Repeatable, "get", s.keys.format())
+	if err := s.expiry.Pipe.Call(ctx, get); err != nil {
+		return err
+	}
+	if version, marked := get.Reply().(string); marked && version != format {
+		return fmt.Errorf("key %q gives the data format %.20q, and this version of quota reads format %s: upgrade quota", get.Key(), version, format)
+	}
+	return nil
 }
 
 // TTL implements [Store].
-func (s *RedisStore) TTL() time.Duration { return s.ttl }
+func (s *RedisStore) TTL() time.Duration { return s.opts.TTL }
 
 // Key returns the name of a counter in Redis.
 func (s *RedisStore) Key(key Key) string { return s.keys.counter(key) }
@@ -103,73 +126,4 @@ func (s *RedisStore) ParseKey(name string) (Key, bool) { return s.keys.parseCoun
 
 // Close sends the writes that are queued and waits for the calls under way. It
 // leaves the Redis client open.
-func (s *RedisStore) Close() error { return s.pipe.Close() }
-
-// idLife resolves the zero of [Write.IDWindow].
-func (s *RedisStore) idLife(window time.Duration) time.Duration {
-	if window <= 0 {
-		return s.ttl + s.spread
-	}
-	return window
-}
-
-// refusalOf returns the error for a command that changed nothing.
-func refusalOf(c *redispipe.Command) error {
-	switch text := c.Err().Error(); {
-	case isWrongType(c), strings.Contains(text, "not an integer"):
-		return fmt.Errorf("%w: key %q: %w", ErrCorrupt, c.Key(), c.Err())
-	case strings.Contains(text, "would overflow"):
-		return fmt.Errorf("%w: key %q", ErrOverflow, c.Key())
-	case strings.HasPrefix(text, "MOVED "):
-		return fmt.Errorf("%w: %w (a cluster needs a cluster client)", ErrUnavailable, c.Err())
-	}
-	return unavailable(c.Err())
-}
-
-// failureOf returns the error for a write, or nil if it is safely made.
-func failureOf(c *redispipe.Command) error {
-	switch {
-	case c.Unreplicated() != nil:
-		return unknown(c.Unreplicated())
-	case c.Err() == nil:
-		return nil
-	case c.Doubt() != nil:
-		return unknown(c.Doubt())
-	}
-	return refusalOf(c)
-}
-
-// firstRefusal is for commands that are harmless if they ran unseen.
-func firstRefusal(cmds ...*redispipe.Command) error {
-	for _, c := range cmds {
-		if c.Err() != nil {
-			return refusalOf(c)
-		}
-	}
-	return nil
-}
-
-func isWrongType(c *redispipe.Command) bool {
-	return c.Err() != nil && strings.Contains(c.Err().Error(), "WRONGTYPE")
-}
-
-// errOverloaded is made once, as it is needed most when time is shortest.
-var errOverloaded = unavailable(redispipe.ErrOverloaded)
-
-func unavailable(cause error) error {
-	if errors.Is(cause, context.Canceled) {
-		return cause
-	}
-	return fmt.Errorf("%w: %w", ErrUnavailable, cause)
-}
-
-func unknown(cause error) error { return fmt.Errorf("%w: %w", ErrOutcomeUnknown, cause) }
-
-// interrupted returns the error for a write whose caller stops waiting, and
-// keeps it from being sent if it has not been.
-func interrupted(ctx context.Context, ticket *redispipe.Ticket) error {
-	if ticket.Withdraw() {
-		return unavailable(ctx.Err())
-	}
-	return unknown(ctx.Err())
-}
+func (s *RedisStore) Close() error { return s.expiry.Pipe.Close() }

@@ -8,6 +8,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/storetest"
 )
@@ -17,7 +18,7 @@ func runSuite(t *testing.T, rdb redis.UniversalClient, opts quota.RedisOptions, 
 		for _, server := range servers {
 			server.Do("flushall")
 		}
-		return storetest.Subject{Store: redisStore(t, rdb, opts), Advance: func(d time.Duration) { age(t, d, servers...) }}
+		return storetest.Subject{Store: quotatest.RedisStore(t, rdb, opts), Advance: func(d time.Duration) { quotatest.Age(t, d, servers...) }}
 	})
 }
 
@@ -25,7 +26,7 @@ func TestSuiteOnMiniredis(t *testing.T) {
 	storetest.Run(t, func(t *testing.T) storetest.Subject {
 		server := miniredis.RunT(t)
 		rdb := redistest.Dial(t, &redis.Options{Addr: server.Addr()})
-		return storetest.Subject{Store: redisStore(t, rdb, quota.RedisOptions{}), Advance: server.FastForward, Wraps: true}
+		return storetest.Subject{Store: quotatest.RedisStore(t, rdb, quota.RedisOptions{}), Advance: server.FastForward, Wraps: true}
 	})
 }
 
@@ -49,13 +50,13 @@ func TestSuiteWithoutExpireNX(t *testing.T) {
 	server := redistest.Start(t)
 	proxy := redistest.StartProxy(server)
 	proxy.RejectNX()
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) { runSuite(t, proxy.Client(), opts, server) })
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) { runSuite(t, proxy.Client(), opts, server) })
 }
 
 func TestSuiteOnACluster(t *testing.T) {
 	t.Parallel()
 	cluster := redistest.StartCluster(t, 3, 0)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		runSuite(t, cluster.Client(), opts, cluster.Primaries...)
 	})
 }
@@ -70,12 +71,12 @@ func TestSuiteOnARing(t *testing.T) {
 	a, b := redistest.Start(t), redistest.Start(t)
 	ring := redis.NewRing(&redis.RingOptions{Addrs: map[string]string{"a": a.Addr, "b": b.Addr}})
 	t.Cleanup(func() { _ = ring.Close() })
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) { runSuite(t, ring, opts, a, b) })
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) { runSuite(t, ring, opts, a, b) })
 }
 
 func TestSuiteOnAWrappedClient(t *testing.T) {
 	server := redistest.Start(t)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		runSuite(t, struct{ redis.UniversalClient }{server.Client()}, opts, server)
 	})
 }

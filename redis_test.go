@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/redistest"
 )
 
@@ -19,15 +20,15 @@ func TestRoundTripsOfARestrictedUser(t *testing.T) {
 	server := redistest.Start(t)
 	proxy, login := redistest.StartProxy(server), server.Restricted()
 	login.Addr = proxy.Addr
-	s := redisSubject(t, redistest.Dial(t, login), quota.RedisOptions{}, quota.MaxBytes(1<<60).Over(30))
-	s.get("opens the connection")
+	s := quotatest.OnRedis(t, redistest.Dial(t, login), quota.RedisOptions{}, quota.MaxBytes(1<<60).Over(30))
+	s.MustGet("opens the connection")
 
 	const huge = 1<<53 + 1
-	traffic := proxy.Measure(func() { assert.Equal(t, usage(1, huge), s.add("u", usage(1, huge))) })
+	traffic := proxy.Measure(func() { assert.Equal(t, usage(1, huge), s.MustAdd("u", usage(1, huge))) })
 	assert.Equal(t, 1, traffic.Trips)
 	assert.Equal(t, []string{"hincrby", "hincrby", "expire"}, traffic.Commands)
 	assert.Equal(t, map[string]string{"RealTimeFileNum": "1", "RealTimeFileQuota": "9007199254740993"},
-		server.Admin.HGetAll(t.Context(), keyOfU).Val())
+		server.Admin.HGetAll(t.Context(), quotatest.KeyOfU).Val())
 
 	assert.Equal(t, 1, proxy.Measure(func() {
 		days, err := s.Range(t.Context(), "u", s.Today().AddDays(-29), s.Today())
@@ -39,14 +40,14 @@ func TestRoundTripsOfARestrictedUser(t *testing.T) {
 		_, err := s.Reserve(t.Context(), "u", upload)
 		require.NoError(t, err)
 	}).Trips)
-	assert.Equal(t, 3, proxy.Measure(func() { require.NoError(t, s.send(t.Context(), "u", "e").Err) }).Trips)
+	assert.Equal(t, 3, proxy.Measure(func() { require.NoError(t, s.Send(t.Context(), "u", "e").Err) }).Trips)
 }
 
 func TestRoundTripsWithScripts(t *testing.T) {
 	proxy := redistest.StartProxy(redistest.Start(t))
-	s := redisSubject(t, proxy.Client(), quota.RedisOptions{Scripts: true})
-	s.add("loads the script", upload)
-	assert.Equal(t, []string{"evalsha"}, proxy.Measure(func() { s.add("u", upload) }).Commands)
+	s := quotatest.OnRedis(t, proxy.Client(), quota.RedisOptions{Scripts: true})
+	s.MustAdd("loads the script", upload)
+	assert.Equal(t, []string{"evalsha"}, proxy.Measure(func() { s.MustAdd("u", upload) }).Commands)
 	assert.Equal(t, []string{"evalsha"}, proxy.Measure(func() {
 		_, err := s.Apply(t.Context(), []quota.Event{{User: "a", ID: "e"}, {User: "b"}, {User: "c", ID: "e"}})
 		require.NoError(t, err)
@@ -57,50 +58,50 @@ func TestRoundTripsWithoutExpireNX(t *testing.T) {
 	server := redistest.Start(t)
 	proxy := redistest.StartProxy(server)
 	proxy.RejectNX()
-	s := redisSubject(t, proxy.Client(), quota.RedisOptions{})
-	s.add("finds out", upload)
-	awaitExpiries(t, server)
+	s := quotatest.OnRedis(t, proxy.Client(), quota.RedisOptions{})
+	s.MustAdd("finds out", upload)
+	quotatest.AwaitExpiries(t, server)
 
-	traffic := proxy.Measure(func() { s.add("u", upload) })
+	traffic := proxy.Measure(func() { s.MustAdd("u", upload) })
 	assert.Equal(t, 2, traffic.Trips)
 	assert.Equal(t, []string{"hincrby", "hincrby", "pttl", "pexpire"}, traffic.Commands)
-	assert.Equal(t, 1, proxy.Measure(func() { s.add("u", upload) }).Trips)
-	assertTTL(t, quota.DefaultTTL, ttlOf(t, server, keyOfU))
+	assert.Equal(t, 1, proxy.Measure(func() { s.MustAdd("u", upload) }).Trips)
+	quotatest.AssertTTL(t, quota.DefaultTTL, quotatest.TTL(t, server, quotatest.KeyOfU))
 }
 
 func TestTheExpiryIsSetOnceAndNeverRenewed(t *testing.T) {
 	server := redistest.Start(t)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server.Do("flushall")
 		login := server.Restricted()
 		if opts.Scripts {
 			login = &redis.Options{Addr: server.Addr}
 		}
-		s := redisSubject(t, redistest.Dial(t, login), opts)
-		s.add("u", usage(5, 5))
-		assertTTL(t, quota.DefaultTTL, ttlOf(t, server, keyOfU))
-		age(t, oneDay, server)
-		deadline := server.Admin.PExpireTime(t.Context(), keyOfU).Val()
-		s.add("u", usage(-5, -5))
-		s.add("u", usage(5, 5))
-		assert.Equal(t, deadline, server.Admin.PExpireTime(t.Context(), keyOfU).Val())
+		s := quotatest.OnRedis(t, redistest.Dial(t, login), opts)
+		s.MustAdd("u", usage(5, 5))
+		quotatest.AssertTTL(t, quota.DefaultTTL, quotatest.TTL(t, server, quotatest.KeyOfU))
+		quotatest.Age(t, oneDay, server)
+		deadline := server.Admin.PExpireTime(t.Context(), quotatest.KeyOfU).Val()
+		s.MustAdd("u", usage(-5, -5))
+		s.MustAdd("u", usage(5, 5))
+		assert.Equal(t, deadline, server.Admin.PExpireTime(t.Context(), quotatest.KeyOfU).Val())
 
-		server.Do("persist", keyOfU)
-		s.add("u", upload)
-		assertTTL(t, quota.DefaultTTL, ttlOf(t, server, keyOfU))
+		server.Do("persist", quotatest.KeyOfU)
+		s.MustAdd("u", upload)
+		quotatest.AssertTTL(t, quota.DefaultTTL, quotatest.TTL(t, server, quotatest.KeyOfU))
 	})
 }
 
 func TestTheSpreadOnlyAddsTime(t *testing.T) {
 	server := redistest.Start(t)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server.Do("flushall")
 		opts.TTL, opts.TTLSpread = oneDay, 10*time.Hour
-		store := redisStore(t, server.Client(), opts)
-		s, hours := subjectOn(t, store), map[int]bool{}
+		store := quotatest.RedisStore(t, server.Client(), opts)
+		s, hours := quotatest.On(t, store), map[int]bool{}
 		for i := range 300 {
-			s.add(strconv.Itoa(i), upload)
-			ttl := ttlOf(t, server, store.Key(quota.Key{User: strconv.Itoa(i), Day: s.Today()}))
+			s.MustAdd(strconv.Itoa(i), upload)
+			ttl := quotatest.TTL(t, server, store.Key(quota.Key{User: strconv.Itoa(i), Day: s.Today()}))
 			require.True(t, ttl > oneDay-time.Minute && ttl <= 34*time.Hour, ttl)
 			hours[int(ttl.Hours())] = true
 		}
@@ -110,12 +111,12 @@ func TestTheSpreadOnlyAddsTime(t *testing.T) {
 
 func TestWhatIsNoCounterIsReportedAndLeftAlone(t *testing.T) {
 	server := redistest.Start(t)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server.Do("flushall")
 		server.Do("set", "{string}_20260301", "x")
 		server.Do("hset", "{word}_20260301", "RealTimeFileNum", 7, "RealTimeFileQuota", "many")
-		store := redisStore(t, server.Client(), opts)
-		s := subjectOn(t, store)
+		store := quotatest.RedisStore(t, server.Client(), opts)
+		s := quotatest.On(t, store)
 
 		results, _ := s.Apply(t.Context(), []quota.Event{
 			{User: "string", Delta: upload}, {User: "u", Delta: upload}, {User: "word", Delta: upload, ID: "e"},
@@ -124,7 +125,7 @@ func TestWhatIsNoCounterIsReportedAndLeftAlone(t *testing.T) {
 		assert.Equal(t, quota.Result{Total: upload}, results[1])
 		require.ErrorIs(t, results[2].Err, quota.ErrCorrupt)
 		assert.NotErrorIs(t, results[2].Err, quota.ErrOutcomeUnknown)
-		assert.Equal(t, quota.NoExpiry, ttlOf(t, server, "{string}_20260301"))
+		assert.Equal(t, quota.NoExpiry, quotatest.TTL(t, server, "{string}_20260301"))
 		assert.Equal(t, "7", server.Admin.HGet(t.Context(), "{word}_20260301", "RealTimeFileNum").Val())
 
 		for _, user := range []string{"string", "word"} {
@@ -146,10 +147,10 @@ func TestWhatIsNoCounterIsReportedAndLeftAlone(t *testing.T) {
 
 func TestABadWriteFailsNoneThatShareItsPipeline(t *testing.T) {
 	server := redistest.Start(t)
-	inBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server.Do("flushall")
-		s := redisSubject(t, server.Client(), opts)
-		s.add("u", upload)
+		s := quotatest.OnRedis(t, server.Client(), opts)
+		s.MustAdd("u", upload)
 		var wg sync.WaitGroup
 		for i := range 64 {
 			wg.Go(func() {
@@ -165,13 +166,13 @@ func TestABadWriteFailsNoneThatShareItsPipeline(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		assert.Equal(t, uploads(1+48*20), s.get("u"))
+		assert.Equal(t, uploads(1+48*20), s.MustGet("u"))
 	})
 }
 
 func TestAFlushedScriptIsLoadedAgain(t *testing.T) {
 	server := redistest.Start(t)
-	s := redisSubject(t, server.Client(), quota.RedisOptions{Scripts: true, RetryFor: -1})
+	s := quotatest.OnRedis(t, server.Client(), quota.RedisOptions{Scripts: true, RetryFor: -1})
 	for i := range int64(3) {
 		results, err := s.Apply(t.Context(), []quota.Event{
 			{User: "u", Delta: upload}, {User: "u", Delta: upload, ID: strconv.FormatInt(i, 10)},
@@ -184,19 +185,19 @@ func TestAFlushedScriptIsLoadedAgain(t *testing.T) {
 
 func TestTheTwoModesShareTheirIDs(t *testing.T) {
 	server := redistest.Start(t)
-	plain := redisSubject(t, server.Client(), quota.RedisOptions{})
-	scripts := redisSubject(t, server.Client(), quota.RedisOptions{Scripts: true})
-	require.NoError(t, plain.send(t.Context(), "u", "a").Err)
-	require.NoError(t, scripts.send(t.Context(), "u", "b").Err)
+	plain := quotatest.OnRedis(t, server.Client(), quota.RedisOptions{})
+	scripts := quotatest.OnRedis(t, server.Client(), quota.RedisOptions{Scripts: true})
+	require.NoError(t, plain.Send(t.Context(), "u", "a").Err)
+	require.NoError(t, scripts.Send(t.Context(), "u", "b").Err)
 	want := quota.Result{Total: uploads(2), Duplicate: true}
-	assert.Equal(t, want, plain.send(t.Context(), "u", "b"))
-	assert.Equal(t, want, scripts.send(t.Context(), "u", "a"))
+	assert.Equal(t, want, plain.Send(t.Context(), "u", "b"))
+	assert.Equal(t, want, scripts.Send(t.Context(), "u", "a"))
 }
 
 func TestClosingLeavesTheClientOpen(t *testing.T) {
 	rdb := redistest.Start(t).Client()
-	s := redisSubject(t, rdb, quota.RedisOptions{})
-	s.add("u", upload)
+	s := quotatest.OnRedis(t, rdb, quota.RedisOptions{})
+	s.MustAdd("u", upload)
 	require.NoError(t, s.Close())
 	require.NoError(t, rdb.Ping(t.Context()).Err())
 }

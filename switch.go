@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
+
+	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/mirror"
 )
 
 // SwitchOptions configure a [Switch]. The zero value works.
@@ -49,22 +52,9 @@ type SwitchOptions struct {
 // nor fail a caller: what it misses is copied from the leader when it returns.
 type Switch struct {
 	stores [2]Store // LevelDB, Redis
-	opts   SwitchOptions
-
-	roles   atomic.Pointer[switchRoles]
-	traffic *traffic
-	holds   *holdBook
-	stats   *switchStats
-
-	changing     turn
-	cancelChange atomic.Pointer[context.CancelCauseFunc]
-	close        func() error
-}
-
-type switchRoles struct {
-	mode   Mode
-	leader Store
-	mirror *mirror // nil while no store follows
+	pair   *mirror.Pair
+	logger *slog.Logger
+	close  func() error
 }
 
 var _ Store = (*Switch)(nil)
@@ -81,110 +71,55 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 	case mode.validate() != nil:
 		return nil, mode.validate()
 	}
-	o.MaxPending = cmp.Or(o.MaxPending, 100_000)
-	o.Timeout = cmp.Or(o.Timeout, 5*time.Second)
-	o.Settle = cmp.Or(o.Settle, 2*time.Second)
-	o.CompareEvery = cmp.Or(o.CompareEvery, 100)
-	o.SyncRate = cmp.Or(o.SyncRate, 50_000)
 	if o.Owns == nil {
 		o.Owns = func(string) bool { return true }
 	}
-	s := &Switch{
-		stores: [2]Store{leveldb, redis}, opts: o,
-		traffic: newTraffic(), holds: newHoldBook(), changing: newTurn(),
-		stats: &switchStats{logger: cmp.Or(o.Logger, slog.Default()), observe: o.Observer.Mirror},
-	}
-	s.close = sync.OnceValue(s.shutDown)
-	s.enterMode(mode)
+	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
+	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb}, mirrorStore{redis}}, modeRoles[mode], mirror.Options{
+		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
+		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
+		Owns: o.Owns, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
+	})
+	s.close = sync.OnceValue(func() error {
+		s.pair.Stop()
+		err := s.leader().Close()
+		if err := s.stores[1-s.pair.Mode().Lead].Close(); err != nil {
+			s.logger.Warn("quota: the store that does not lead failed to close", "error", err)
+		}
+		return err
+	})
 	return s, nil
 }
 
-func (s *Switch) enterMode(mode Mode) {
-	roles := &switchRoles{mode: mode, leader: s.stores[mode.lead()]}
-	if mode.mirrors() {
-		roles.mirror = s.startMirror(mode)
-	}
-	s.roles.Store(roles)
-}
+func (s *Switch) leader() Store { return s.stores[s.pair.Mode().Lead] }
 
 // Mode returns the current mode.
-func (s *Switch) Mode() Mode { return s.roles.Load().mode }
+func (s *Switch) Mode() Mode { return modeOf(s.pair.Mode()) }
 
 // Stores returns the leading store, and then the following one if the mode has
 // one.
 func (s *Switch) Stores() []Store {
-	roles := s.roles.Load()
-	if !roles.mode.mirrors() {
-		return []Store{roles.leader}
+	mode := s.pair.Mode()
+	if !mode.Mirrors {
+		return []Store{s.stores[mode.Lead]}
 	}
-	return []Store{roles.leader, roles.mirror.follower}
+	return []Store{s.stores[mode.Lead], s.stores[1-mode.Lead]}
 }
 
 // Flush mirrors the writes made so far and mends what the follower has missed.
 // It tries once, and returns the error of a store that fails.
-func (s *Switch) Flush(ctx context.Context) error {
-	if m := s.roles.Load().mirror; m != nil {
-		return m.mend(ctx)
-	}
-	return nil
-}
+func (s *Switch) Flush(ctx context.Context) error { return s.pair.Flush(ctx) }
 
 // Close waits for the writes under way, gives the follower
 // [SwitchOptions.Timeout] to catch up, and closes both stores. What the follower
 // still lacks then is logged, and left to a later [Switch.Sync].
 func (s *Switch) Close() error { return s.close() }
 
-func (s *Switch) shutDown() error {
-	s.traffic.close()
-	s.interruptChange(ErrClosed)
-	_ = s.changing.take(context.Background()) // fails only when its context ends
-	defer s.changing.give()
-
-	roles := s.roles.Load()
-	if roles.mirror != nil {
-		roles.mirror.retire(ErrClosed)
-	}
-	err := roles.leader.Close()
-	if err := s.stores[1-roles.mode.lead()].Close(); err != nil {
-		s.stats.logger.Warn("quota: the store that does not lead failed to close", "error", err)
-	}
-	return err
-}
-
-// write runs change on the leader. Until it returns, the lead stays where it is
-// and nothing of the users is copied.
-func (s *Switch) write(ctx context.Context, users []string, change func(leader Store) error) error {
-	var room [1]stripe
-	stripes := s.traffic.stripes(room[:0], users)
-	if err := s.traffic.enter(ctx, stripes); err != nil {
-		return err
-	}
-	defer s.traffic.leave(stripes)
-	return change(s.roles.Load().leader)
-}
-
-// writeEach is write for a call that has an outcome for each item. It returns
-// the error that kept the call from being made.
-func writeEach[T any](ctx context.Context, s *Switch, items []T, userOf func(T) string, change func(leader Store)) error {
-	return s.write(ctx, mapSlice(items, userOf), func(leader Store) error {
-		change(leader)
-		return nil
-	})
-}
-
-func mapSlice[T, U any](items []T, f func(T) U) []U {
-	mapped := make([]U, len(items))
-	for i, item := range items {
-		mapped[i] = f(item)
-	}
-	return mapped
-}
-
 // Add implements [Store].
 func (s *Switch) Add(ctx context.Context, w Write) (result Result) {
-	result.Err = s.write(ctx, []string{w.User}, func(leader Store) error {
-		result = leader.Add(ctx, w)
-		s.counted([]Write{w}, []Result{result})
+	result.Err = s.pair.Write(ctx, []string{w.User}, func() error {
+		result = s.leader().Add(ctx, w)
+		s.counted(w, result)
 		return result.Err
 	})
 	return result
@@ -192,40 +127,40 @@ func (s *Switch) Add(ctx context.Context, w Write) (result Result) {
 
 // Apply implements [Store].
 func (s *Switch) Apply(ctx context.Context, writes []Write) (results []Result) {
-	err := writeEach(ctx, s, writes, func(w Write) string { return w.User }, func(leader Store) {
-		results = leader.Apply(ctx, writes)
-		s.counted(writes, results)
+	err := s.pair.Write(ctx, driver.Map(writes, Write.user), func() error {
+		results = s.leader().Apply(ctx, writes)
+		for i, w := range writes {
+			s.counted(w, results[i])
+		}
+		return nil
 	})
 	if err != nil {
-		return mapSlice(writes, func(Write) Result { return Result{Err: err} })
+		return slices.Repeat([]Result{{Err: err}}, len(writes))
 	}
 	return results
 }
 
-func (s *Switch) counted(writes []Write, results []Result) {
-	for i, w := range writes {
-		if w.HoldID != "" && results[i].Err == nil {
-			s.holds.remove(w.User, w.HoldID)
-		}
+func (k Key) user() string { return k.User }
+
+func (s *Switch) counted(w Write, result Result) {
+	if w.HoldID != "" && result.Err == nil {
+		s.pair.Released(w.User, w.HoldID)
 	}
-	if m := s.roles.Load().mirror; m != nil {
-		m.follow(writes, results)
-	}
+	s.pair.Counted(mirror.Write{Key: w.mirror(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
 }
 
 // Range implements [Store].
 func (s *Switch) Range(ctx context.Context, user string, from, to Day) ([]Usage, error) {
-	roles := s.roles.Load()
-	values, err := roles.leader.Range(ctx, user, from, to)
-	if err == nil && roles.mirror != nil {
-		roles.mirror.sample(user, from, to)
+	values, err := s.leader().Range(ctx, user, from, to)
+	if err == nil {
+		s.pair.Sample(user, from.ordinal, to.ordinal)
 	}
 	return values, err
 }
 
 // Standing implements [Store].
 func (s *Switch) Standing(ctx context.Context, w Window) (Standing, error) {
-	return s.roles.Load().leader.Standing(ctx, w)
+	return s.leader().Standing(ctx, w)
 }
 
 // Reserve implements [Store]. A hold is not mirrored, but moves with the lead.
@@ -237,10 +172,10 @@ func (s *Switch) Reserve(ctx context.Context, w Window, h Hold, admit func(Stand
 			return placed
 		}
 	}
-	return s.write(ctx, []string{w.User}, func(leader Store) error {
-		err := leader.Reserve(ctx, w, h, watched)
+	return s.pair.Write(ctx, []string{w.User}, func() error {
+		err := s.leader().Reserve(ctx, w, h, watched)
 		if err == nil && placed {
-			s.holds.add(w, h)
+			s.pair.Held(w.User, h.driver(), w.Now)
 		}
 		return err
 	})
@@ -248,70 +183,65 @@ func (s *Switch) Reserve(ctx context.Context, w Window, h Hold, admit func(Stand
 
 // Release implements [Store].
 func (s *Switch) Release(ctx context.Context, user, holdID string) error {
-	return s.write(ctx, []string{user}, func(leader Store) error {
-		s.holds.remove(user, holdID)
-		return leader.Release(ctx, user, holdID)
+	return s.pair.Write(ctx, []string{user}, func() error {
+		s.pair.Released(user, holdID)
+		return s.leader().Release(ctx, user, holdID)
 	})
 }
 
 // Scan implements [Store].
 func (s *Switch) Scan(ctx context.Context, from, to Day, visit func([]Counter) error) error {
-	return s.roles.Load().leader.Scan(ctx, from, to, visit)
+	return s.leader().Scan(ctx, from, to, visit)
 }
 
 // Lookup implements [Store].
 func (s *Switch) Lookup(ctx context.Context, keys []Key) ([]Counter, error) {
-	return s.roles.Load().leader.Lookup(ctx, keys)
+	return s.leader().Lookup(ctx, keys)
 }
 
 // Correct implements [Store]. The follower gets the corrected values.
 func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []error) {
-	err := writeEach(ctx, s, corrections, func(c Correction) string { return c.User }, func(leader Store) {
-		errs = leader.Correct(ctx, corrections)
+	err := s.pair.Write(ctx, driver.Map(corrections, Correction.user), func() error {
+		errs = s.leader().Correct(ctx, corrections)
 		for i, c := range corrections {
 			if errs[i] == nil || errors.Is(errs[i], ErrOutcomeUnknown) {
-				s.overwrote(c.Key, errs[i])
+				s.pair.Overwrote(c.mirror(), errs[i])
 			}
 		}
+		return nil
 	})
 	if err != nil {
-		return mapSlice(corrections, func(Correction) error { return err })
+		return slices.Repeat([]error{err}, len(corrections))
 	}
 	return errs
 }
 
 // Put implements [Store].
 func (s *Switch) Put(ctx context.Context, counters []Counter) error {
-	return s.write(ctx, mapSlice(counters, func(c Counter) string { return c.User }), func(leader Store) error {
-		err := leader.Put(ctx, counters)
+	return s.pair.Write(ctx, driver.Map(counters, Counter.user), func() error {
+		err := s.leader().Put(ctx, counters)
 		for _, c := range counters {
-			s.overwrote(c.Key, err)
+			s.pair.Overwrote(c.mirror(), err)
 		}
 		return err
 	})
 }
 
-func (s *Switch) overwrote(key Key, err error) {
-	if m := s.roles.Load().mirror; m != nil {
-		m.mendLater([]Key{key}, err)
-	}
-}
-
 // ScanIDs implements [Store].
 func (s *Switch) ScanIDs(ctx context.Context, visit func([]SeenID) error) error {
-	return s.roles.Load().leader.ScanIDs(ctx, visit)
+	return s.leader().ScanIDs(ctx, visit)
 }
 
 // PutIDs implements [Store].
 func (s *Switch) PutIDs(ctx context.Context, ids []SeenID) error {
-	return s.write(ctx, mapSlice(ids, func(id SeenID) string { return id.User }), func(leader Store) error {
-		err := leader.PutIDs(ctx, ids)
-		if m := s.roles.Load().mirror; m != nil && err == nil {
-			m.putLater(ids)
+	return s.pair.Write(ctx, driver.Map(ids, func(id SeenID) string { return id.User }), func() error {
+		err := s.leader().PutIDs(ctx, ids)
+		if err == nil {
+			s.pair.Remembered(driver.Map(ids, SeenID.mirror))
 		}
 		return err
 	})
 }
 
 // TTL returns that of the leading store.
-func (s *Switch) TTL() time.Duration { return s.roles.Load().leader.TTL() }
+func (s *Switch) TTL() time.Duration { return s.leader().TTL() }

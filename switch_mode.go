@@ -1,8 +1,12 @@
 package quota
 
 import (
+	"context"
 	"fmt"
+	"slices"
 	"strings"
+
+	"github.com/quota/quota/internal/mirror"
 )
 
 // A Mode says which stores a [Switch] uses, and which of them leads. As text it
@@ -63,12 +67,41 @@ func (m Mode) validate() error {
 	return nil
 }
 
-func (m Mode) mirrors() bool { return m == Both || m == BothRedisFirst }
+var modeRoles = [...]mirror.Mode{LevelDBOnly: {}, Both: {Mirrors: true}, BothRedisFirst: {Lead: 1, Mirrors: true}, RedisOnly: {Lead: 1}}
 
-// lead returns 0 if LevelDB leads, and 1 if Redis does.
-func (m Mode) lead() int {
-	if m >= BothRedisFirst {
-		return 1
+func modeOf(roles mirror.Mode) Mode { return Mode(slices.Index(modeRoles[:], roles)) }
+
+// ErrBehind is returned by [Switch.SetMode] when the store that would take the
+// lead differs from the leader, or cannot be shown not to. The mode is as it was.
+var ErrBehind = mirror.ErrBehind
+
+// SetMode is [Switch.SetModeContext] with no way to give up.
+func (s *Switch) SetMode(mode Mode) error { return s.SetModeContext(context.Background(), mode) }
+
+// SetModeContext changes the mode under live traffic.
+//
+// Before the lead changes, it compares every counter and copies the event ids,
+// which takes about as long as a [Switch.Sync] and holds up nobody. It returns
+// [ErrBehind] if the stores differ or either fails. Then writes pause while the
+// last of them and the open reservations reach the new leader.
+func (s *Switch) SetModeContext(ctx context.Context, mode Mode) error {
+	return s.changeMode(ctx, mode, false)
+}
+
+// ForceMode is SetModeContext for when the leader is down or has lost data. It
+// compares nothing, and gives up what cannot reach the new leader in a few
+// seconds. It still waits for the writes under way, until ctx ends.
+func (s *Switch) ForceMode(ctx context.Context, mode Mode) error {
+	return s.changeMode(ctx, mode, true)
+}
+
+func (s *Switch) changeMode(ctx context.Context, to Mode, force bool) error {
+	if err := to.validate(); err != nil {
+		return err
 	}
-	return 0
+	from, err := s.pair.ChangeMode(ctx, modeRoles[to], force)
+	if err == nil && modeOf(from) != to {
+		s.logger.Info("quota: the mode has changed", "from", modeOf(from), "to", to, "forced", force)
+	}
+	return err
 }

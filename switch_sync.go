@@ -2,9 +2,9 @@ package quota
 
 import (
 	"context"
-	"time"
+	"errors"
 
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/mirror"
 )
 
 // A SyncReport counts what [Switch.Sync] has done.
@@ -22,154 +22,50 @@ type SyncReport struct {
 	IDs int `json:"ids"`
 }
 
-func (r SyncReport) plus(page SyncReport) SyncReport {
-	return SyncReport{r.Counters + page.Counters, r.Copied + page.Copied, r.Extra + page.Extra, r.Damaged + page.Damaged, r.IDs + page.IDs}
-}
-
 // Sync makes the following store equal to the leading one under live writes:
 // counters with their remaining expiries, and event ids. It needs the mode
 // [Both] or [BothRedisFirst], and stops if the mode changes. It is safe to
 // interrupt and to repeat; with an error, the report says how far it came.
-func (s *Switch) Sync(ctx context.Context) (report SyncReport, err error) {
-	roles := s.roles.Load()
-	if !roles.mode.mirrors() {
-		return report, invalidf("no store follows in the mode %s, so there is none to sync", roles.mode)
+func (s *Switch) Sync(ctx context.Context) (SyncReport, error) {
+	report, err := s.pair.Sync(ctx)
+	if errors.Is(err, mirror.ErrNoFollower) {
+		err = invalidf("no store follows in the mode %s, so there is none to sync", s.Mode())
 	}
-	m := roles.mirror
-	s.stats.sync.Store(&SyncReport{})
-	walk := m.newWalk(func(page SyncReport) {
-		report = report.plus(page)
-		s.stats.sync.Store(new(report))
-	})
-	err = inOrder(ctx, m.mend, walk.copyIDs, walk.clearExtra,
-		func(ctx context.Context) error { return walk.copyCounters(ctx, Day{}, Day{}) }, m.mend)
-	return report, err
+	return SyncReport(report), err
 }
 
-func inOrder(ctx context.Context, steps ...func(context.Context) error) error {
-	for _, step := range steps {
-		if err := step(ctx); err != nil {
-			return err
-		}
+// A SwitchStatus is how a [Switch] stands.
+type SwitchStatus struct {
+	Mode Mode `json:"mode"`
+	// FollowerError is why the follower is taken to be down, or empty.
+	FollowerError string `json:"follower_error,omitempty"`
+
+	// Queued counts the writes on their way to the follower.
+	Queued int `json:"queued"`
+	// Unmended counts the counters and event ids that wait to be copied.
+	// Overflowed says that there are more, which are known only by their days.
+	Unmended   int  `json:"unmended"`
+	Overflowed bool `json:"overflowed"`
+	// Doubtful counts the mended counters that are still checked now and then,
+	// because a write that got no answer may land late.
+	Doubtful int `json:"doubtful"`
+
+	// The sums of the events of [Observer.Mirror], since the Switch was made.
+	Mirrored   int64 `json:"mirrored"`
+	Missed     int64 `json:"missed"`
+	Mended     int64 `json:"mended"`
+	Matches    int64 `json:"matches"`
+	Mismatches int64 `json:"mismatches"`
+
+	// Sync is how far the latest [Switch.Sync] has come.
+	Sync SyncReport `json:"sync"`
+}
+
+// Status returns how s stands. It calls neither store.
+func (s *Switch) Status() SwitchStatus {
+	p := s.pair.Status()
+	return SwitchStatus{
+		Mode: modeOf(p.Mode), FollowerError: p.FollowerError, Queued: p.Queued, Unmended: p.Unmended, Overflowed: p.Overflowed, Doubtful: p.Doubtful,
+		Mirrored: p.Mirrored, Missed: p.Missed, Mended: p.Mended, Matches: p.Matches, Mismatches: p.Mismatches, Sync: SyncReport(p.Sync),
 	}
-	return nil
-}
-
-// A storeWalk goes through a whole store at [SwitchOptions.SyncRate].
-type storeWalk struct {
-	*mirror
-	report func(page SyncReport)
-	next   time.Time
-}
-
-func (m *mirror) newWalk(report func(page SyncReport)) *storeWalk {
-	return &storeWalk{mirror: m, report: report}
-}
-
-// rest waits until n more items are due. It saves up no time for a burst.
-func (w *storeWalk) rest(ctx context.Context, n int) {
-	if w.opts.SyncRate > 0 {
-		pace.Sleep(ctx, time.Until(w.next))
-		w.next = time.Now().Add(time.Duration(n) * time.Second / time.Duration(w.opts.SyncRate))
-	}
-}
-
-// eachKey takes only the keys from a scan, whose values live writes outdate.
-func (w *storeWalk) eachKey(ctx context.Context, store Store, from, to Day, visit func([]Key) error) error {
-	pages := pager[Key]{visit: func(keys []Key) error {
-		w.rest(ctx, len(keys))
-		return visit(keys)
-	}}
-	err := store.Scan(ctx, from, to, func(counters []Counter) error {
-		for _, c := range counters {
-			if err := pages.add(c.Key); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return pages.flush()
-}
-
-func (w *storeWalk) copyCounters(ctx context.Context, from, to Day) error {
-	return w.eachKey(ctx, w.leader, from, to, func(keys []Key) error {
-		page, err := w.repair(ctx, keys, true)
-		page.Extra = 0 // those expired since the scan
-		w.report(page)
-		return err
-	})
-}
-
-// clearExtra deals with the counters that only the follower has.
-func (w *storeWalk) clearExtra(ctx context.Context) error {
-	return w.eachKey(ctx, w.follower, Day{}, Day{}, func(keys []Key) error {
-		var absent []Key
-		err := w.onLeader(ctx, func(ctx context.Context) error {
-			counters, err := w.leader.Lookup(ctx, keys)
-			for _, c := range counters {
-				if c.TTL == 0 && c.Err == nil {
-					absent = append(absent, c.Key)
-				}
-			}
-			return err
-		})
-		if err != nil || len(absent) == 0 {
-			return err
-		}
-		page, err := w.repair(ctx, absent, w.opts.KeepExtra)
-		w.report(SyncReport{Extra: page.Extra})
-		return err
-	})
-}
-
-// copyIDs looks twice at an id that the leader is unsure of, because one whose
-// write is under way looks the same.
-func (w *storeWalk) copyIDs(ctx context.Context) error {
-	unsure := map[userID]bool{}
-	err := w.copyChosenIDs(ctx, func(id SeenID) bool {
-		if id.Unsure && len(unsure) < w.opts.MaxPending {
-			unsure[userID{id.User, id.ID}] = true
-			return false
-		}
-		return true
-	})
-	if err != nil || len(unsure) == 0 {
-		return err
-	}
-	var users []string
-	for id := range unsure {
-		users = append(users, id.user)
-	}
-	if err := w.do(ctx, func() error { return w.awaitWrites(users) }); err != nil {
-		return err
-	}
-	return w.copyChosenIDs(ctx, func(id SeenID) bool { return unsure[userID{id.User, id.ID}] })
-}
-
-func (w *storeWalk) copyChosenIDs(ctx context.Context, choose func(SeenID) bool) error {
-	pages := pager[SeenID]{visit: func(ids []SeenID) error {
-		err := w.putIDs(ctx, ids)
-		if err == nil {
-			w.report(SyncReport{IDs: len(ids)})
-		}
-		return err
-	}}
-	err := w.leader.ScanIDs(ctx, func(ids []SeenID) error {
-		for _, id := range ids {
-			if w.opts.Owns(id.User) && choose(id) {
-				if err := pages.add(id); err != nil {
-					return err
-				}
-			}
-		}
-		w.rest(ctx, len(ids))
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return pages.flush()
 }

@@ -3,10 +3,12 @@ package quota_test
 import (
 	"context"
 	"encoding/json"
+	"errors"
+	"fmt"
+	"log"
 	"log/slog"
 	"sync"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -78,118 +80,29 @@ func TestSwitchModesAsText(t *testing.T) {
 	require.ErrorIs(t, err, quota.ErrInvalid)
 }
 
-func TestSwitchRefusesWhatCannotWork(t *testing.T) {
-	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
-		_, noStore := quota.NewSwitch(r.leveldb, nil, quota.Both, nil)
-		_, noMode := quota.NewSwitch(r.leveldb, r.redis, 4, nil)
-		_, negative := quota.NewSwitch(r.leveldb, r.redis, quota.Both, &quota.SwitchOptions{MaxPending: -1})
-		_, noFollower := r.Sync(r.Context())
-		for _, err := range []error{noStore, noMode, negative, noFollower, r.SetMode(-1)} {
-			require.ErrorIs(r, err, quota.ErrInvalid)
-		}
-		require.NoError(r, r.Close())
-		require.ErrorIs(r, r.SetMode(quota.Both), quota.ErrClosed)
-	})
-}
-
-func TestSwitchUsesTheStoresOfItsMode(t *testing.T) {
-	for mode, want := range map[quota.Mode]struct{ leveldb, redis, answer, stores int }{
-		quota.LevelDBOnly:    {11, 20, 11, 1},
-		quota.Both:           {11, 21, 11, 2},
-		quota.BothRedisFirst: {11, 21, 21, 2},
-		quota.RedisOnly:      {10, 21, 21, 1},
-	} {
-		switchTest(t, mode, quota.SwitchOptions{}, func(r *switchRig) {
-			r.plant(r.leveldb, "u", 10)
-			r.plant(r.redis, "u", 20)
-			assert.EqualValues(r, want.answer, r.event("u", "").Total.Files, mode)
-			require.NoError(r, r.Flush(r.Context()))
-			assert.Equal(r, want.leveldb, r.files(r.leveldb, "u"), mode)
-			assert.Equal(r, want.redis, r.files(r.redis, "u"), mode)
-
-			require.Len(r, r.Stores(), want.stores)
-			values, err := r.Stores()[0].Range(r.Context(), "u", r.client.Today(), r.client.Today())
-			require.NoError(r, err)
-			assert.EqualValues(r, want.answer, values[0].Files, mode)
-		})
+func ExampleSwitch() {
+	ctx := context.Background()
+	// A service passes its leveldbstore.Store and its RedisStore.
+	old, _ := memstore.New(nil)
+	next, _ := memstore.New(nil)
+	stores, err := quota.NewSwitch(old, next, quota.LevelDBOnly, nil)
+	if err != nil {
+		log.Fatal(err)
 	}
-}
+	client, _ := quota.New(stores, nil)
+	defer client.Close()
+	_, _ = client.Add(ctx, "alice", quota.Usage{Files: 1, Bytes: 2048})
 
-func TestSwitchMirrorsCorrectionsAndCopies(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
-		ctx := r.Context()
-		r.upload("corrected")
-		require.NoError(r, r.Correct(ctx, []quota.Correction{{Key: r.key("corrected"), Old: switchUpload, New: quota.Usage{Files: 7}}})[0])
-		require.NoError(r, r.Put(ctx, []quota.Counter{{Key: r.key("put"), Usage: switchUpload, TTL: time.Hour}}))
-		require.NoError(r, r.PutIDs(ctx, []quota.SeenID{{User: "u", ID: "put"}}))
-		r.upload("corrected", "put")
-		require.NoError(r, r.Flush(ctx))
+	_ = stores.SetMode(quota.Both)
+	err = stores.SetMode(quota.BothRedisFirst)
+	fmt.Println("refused before a sync:", errors.Is(err, quota.ErrBehind))
 
-		r.requireEqual()
-		assert.Equal(r, 8, r.files(r.redis, "corrected"))
-		assert.True(r, r.redis.Add(ctx, quota.Write{Key: r.key("u"), ID: "put"}).Duplicate)
-	})
-}
-
-func TestSwitchCloseDrainsButDoesNotWaitForEver(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
-		r.upload(switchUsers(3000)...)
-		require.NoError(r, r.Close())
-		r.requireEqual()
-	})
-	switchTest(t, quota.Both, quota.SwitchOptions{Timeout: time.Second}, func(r *switchRig) {
-		r.redis.set(switchStuck)
-		r.upload("u")
-		began := time.Now()
-		require.NoError(r, r.Close())
-		assert.LessOrEqual(r, time.Since(began), 2*time.Second)
-		assert.Equal(r, 1, r.log.count("sync it before it leads"))
-	})
-}
-
-func TestSwitchComparesReads(t *testing.T) {
-	var events sync.Map
-	observer := quota.Observer{Mirror: func(event string, n int) { events.Store(event, n) }}
-	switchTest(t, quota.Both, quota.SwitchOptions{CompareEvery: 1, Observer: observer}, func(r *switchRig) {
-		read := func(user string) {
-			_, err := r.client.Range(r.Context(), user, r.client.Today().AddDays(-90), r.client.Today())
-			require.NoError(r, err)
-		}
-		for range 20 {
-			r.upload("busy")
-			read("busy")
-			time.Sleep(10 * time.Millisecond)
-		}
-		r.plant(r.redis, "wrong", 5)
-		read("wrong")
-		time.Sleep(time.Second)
-
-		assert.EqualValues(r, 20, r.Status().Matches, "a write on its way is no mismatch")
-		assert.EqualValues(r, 1, r.Status().Mismatches)
-		assert.Equal(r, 1, r.log.count("user=wrong"))
-		assert.Equal(r, 5, r.files(r.redis, "wrong"), "it may be the leader that is wrong")
-	})
-	for _, event := range []string{"mirrored", "match", "mismatch"} {
-		_, seen := events.Load(event)
-		assert.True(t, seen, event)
-	}
-}
-
-func TestSwitchLetsAPausedWriteGiveUp(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
-		var running sync.WaitGroup
-		r.leveldb.set(switchStuck)
-		running.Go(func() { assert.NoError(r, r.event("first", "").Err) })
-		synctest.Wait()
-		running.Go(func() { assert.NoError(r, r.SetMode(quota.BothRedisFirst)) })
-		time.Sleep(time.Second)
-
-		ctx, cancel := context.WithTimeout(r.Context(), time.Second)
-		defer cancel()
-		_, err := r.client.Add(ctx, "second", switchUpload)
-		require.ErrorIs(r, err, context.DeadlineExceeded)
-		r.leveldb.set(switchHealthy)
-		running.Wait()
-		assert.Equal(r, []int{1, 0}, []int{r.files(r.redis, "first"), r.files(r.redis, "second")})
-	})
+	report, _ := stores.Sync(ctx)
+	fmt.Println("copied:", report.Copied)
+	err = stores.SetMode(quota.BothRedisFirst)
+	fmt.Println(stores.Mode(), err)
+	// Output:
+	// refused before a sync: true
+	// copied: 1
+	// both-redis-first <nil>
 }

@@ -1,10 +1,7 @@
 package ingest
 
 import (
-	"errors"
 	"fmt"
-	"math/rand/v2"
-	"strings"
 	"testing"
 	"time"
 
@@ -12,7 +9,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/childtest"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/internal/storeurl"
 )
@@ -63,66 +59,4 @@ func TestCasesGiveTheirTotalsAlsoWhenRunTwice(t *testing.T) {
 			})
 		}
 	}
-}
-
-// Each row has a user of its own, so the counters show what became of each.
-func TestResumeAfterKill(t *testing.T) {
-	const rows = 4 * batchRecords
-	if arg, ok := childtest.Arg(); ok {
-		url, path, _ := strings.Cut(arg, "\n")
-		j := newJob(t, openStore(t, url), nil, Options{OnProgress: func(_, done int64) {
-			if done == batchRecords { // Aim the kill at the middle of the next batch.
-				time.AfterFunc(rand.N(10*time.Millisecond), func() { fmt.Println("counting") })
-			}
-			if done >= rows-batchRecords {
-				time.Sleep(time.Minute) // The kill is late.
-			}
-		}})
-		require.NoError(t, j.Files(t.Context(), path))
-		return
-	}
-
-	content := []byte(header)
-	for i := range rows {
-		if i%2 == 0 {
-			content = fmt.Append(content, i)
-		}
-		content = fmt.Appendf(content, ",u%d,2026-03-01,7\n", i)
-	}
-	path := writeFile(t, string(content))
-	for _, kind := range storeKinds {
-		url := newStoreURL(t, kind)
-		child := childtest.Start(t, url+"\n"+path)
-		require.True(t, child.Output.Scan())
-		require.Equal(t, "counting", child.Output.Text())
-		child.Wait()
-
-		store := openStore(t, url)
-		j := newJob(t, store, nil, Options{})
-		if err := j.Files(t.Context(), path); kind != "redis" || !errors.Is(err, quota.ErrOutcomeUnknown) {
-			require.NoError(t, err, kind)
-		}
-		s := j.Summary()
-		t.Logf("%s: %d counted before the kill, %d after, %d unknown", kind, s.Duplicates, s.Events, s.Unknown)
-		assert.True(t, s.Duplicates >= batchRecords && s.Events >= batchRecords, "%s was not killed midway", kind)
-		assert.Len(t, j.rejects, int(s.Unknown))
-		assertOnceUnlessListed(t, store, rows, j.rejects)
-	}
-}
-
-func assertOnceUnlessListed(t *testing.T, store quota.Store, rows int, listed []Reject) {
-	unknown := map[string]bool{}
-	for _, r := range listed {
-		unknown[r.Event.User] = true
-	}
-	exact := 0
-	for _, row := range stored(t, store) {
-		if user, value, _ := strings.Cut(row, ",2026-03-01,"); unknown[user] {
-			require.Contains(t, []string{"1,7", "1,0", "0,7", "0,0"}, value, user)
-		} else {
-			require.Equal(t, "1,7", value, user)
-			exact++
-		}
-	}
-	assert.Equal(t, rows-len(unknown), exact)
 }

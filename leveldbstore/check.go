@@ -22,7 +22,7 @@ func (s *Store) Check(ctx context.Context) (Report, error) {
 	var report Report
 	for _, kind := range kinds {
 		err := scan(ctx, s, util.BytesPrefix([]byte{kind}), nil, func(key, value []byte, now int64) (struct{}, bool, error) {
-			report.tally(key, value, now)
+			report.count(key, value, now)
 			return struct{}{}, false, nil
 		})
 		if err != nil {
@@ -38,7 +38,7 @@ func (s *Store) Check(ctx context.Context) (Report, error) {
 	return report, err
 }
 
-func (report *Report) tally(key, value []byte, now int64) {
+func (report *Report) count(key, value []byte, now int64) {
 	r, err := decodeRecord(value, now)
 	switch key[0] {
 	case kindCounter:

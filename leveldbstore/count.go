@@ -8,18 +8,8 @@ import (
 )
 
 // Add implements [quota.Store].
-func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
-	t, err := s.begin(ctx)
-	if err != nil {
-		return quota.Result{Err: err}
-	}
-	defer t.end()
-	t.lock(w.User)
-	result, err := t.count(w)
-	if err == nil {
-		err = t.commit()
-	}
-	if err != nil {
+func (s *Store) Add(ctx context.Context, w quota.Write) (result quota.Result) {
+	if err := s.update(ctx, w.User, func(t *txn) (err error) { result, err = t.count(w); return err }); err != nil {
 		return quota.Result{Err: err}
 	}
 	return result

@@ -8,46 +8,31 @@ import (
 )
 
 // Standing implements [quota.Store].
-func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
-	t, err := s.begin(ctx)
-	if err != nil {
-		return quota.Standing{}, err
-	}
-	defer t.end()
-	t.lock(w.User)
-	return t.standing(w, "")
+func (s *Store) Standing(ctx context.Context, w quota.Window) (standing quota.Standing, err error) {
+	err = s.update(ctx, w.User, func(t *txn) error {
+		standing, err = t.standing(w, "")
+		return err
+	})
+	return standing, err
 }
 
 // Reserve implements [quota.Store].
 func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
-	t, err := s.begin(ctx)
-	if err != nil {
-		return err
-	}
-	defer t.end()
-	t.lock(w.User)
-	standing, err := t.standing(w, h.ID)
-	if err != nil || admit != nil && !admit(standing) {
-		return err
-	}
-	holds := slices.Concat(standing.Holds, []quota.Hold{h})
-	last := slices.MaxFunc(holds, func(a, b quota.Hold) int { return a.Until.Compare(b.Until) })
-	t.putHolds(w.User, t.expiryAfter(last.Until.Sub(w.Now)), holds)
-	return t.commit()
+	return s.update(ctx, w.User, func(t *txn) error {
+		standing, err := t.standing(w, h.ID)
+		if err != nil || admit != nil && !admit(standing) {
+			return err
+		}
+		holds := slices.Concat(standing.Holds, []quota.Hold{h})
+		last := slices.MaxFunc(holds, func(a, b quota.Hold) int { return a.Until.Compare(b.Until) })
+		t.putHolds(w.User, t.expiryAfter(last.Until.Sub(w.Now)), holds)
+		return nil
+	})
 }
 
 // Release implements [quota.Store].
 func (s *Store) Release(ctx context.Context, user, holdID string) error {
-	t, err := s.begin(ctx)
-	if err != nil {
-		return err
-	}
-	defer t.end()
-	t.lock(user)
-	if err := t.release(user, holdID); err != nil {
-		return err
-	}
-	return t.commit()
+	return s.update(ctx, user, func(t *txn) error { return t.release(user, holdID) })
 }
 
 func (t *txn) standing(w quota.Window, exceptID string) (standing quota.Standing, err error) {

@@ -46,7 +46,7 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 func scan[T any](ctx context.Context, s *Store, keys *util.Range, visit func([]T) error,
 	pick func(key, value []byte, now int64) (item T, keep bool, err error),
 ) error {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return err
 	}
 	defer s.calls.Leave()

@@ -11,7 +11,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -29,6 +28,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/gate"
+	"github.com/quota/quota/internal/userlock"
 )
 
 // ErrLocked is returned by [Open] for a folder that is open already.
@@ -64,8 +64,7 @@ type Store struct {
 	db    *leveldb.DB
 	write opt.WriteOptions
 
-	seed    maphash.Seed
-	stripes [lockStripes]stripe
+	stripes userlock.Table[stripe, *stripe]
 	txns    sync.Pool
 
 	calls       *gate.Gate
@@ -77,7 +76,7 @@ var _ quota.Store = (*Store)(nil)
 
 // Open opens the database in dir, or creates it. opts may be nil.
 func Open(dir string, opts *Options) (*Store, error) {
-	s := &Store{dir: dir, seed: maphash.MakeSeed(), calls: gate.New()}
+	s := &Store{dir: dir, calls: gate.New()}
 	if opts != nil {
 		s.opts = *opts
 	}
@@ -179,17 +178,6 @@ func (s *Store) Close() error {
 	s.stopSweeper()
 	s.calls.Close()
 	return s.closeFiles()
-}
-
-// enter admits a call, which must then leave s.calls.
-func (s *Store) enter(ctx context.Context) error {
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	if !s.calls.Enter() {
-		return quota.ErrClosed
-	}
-	return nil
 }
 
 func readError(err error) error {

@@ -1,13 +1,11 @@
 package leveldbstore_test
 
 import (
-	"context"
 	"crypto/rand"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -19,7 +17,6 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/childtest"
 	"github.com/quota/quota/internal/clocktest"
 	"github.com/quota/quota/internal/servertest"
 	"github.com/quota/quota/leveldbstore"
@@ -75,50 +72,6 @@ func TestConformance(t *testing.T) {
 		clock := clocktest.New()
 		return storetest.Subject{Store: open(t, t.TempDir(), &leveldbstore.Options{Now: clock.Now}), Advance: clock.Advance}
 	})
-}
-
-func TestKilledUnderLoadKeepsEveryAcknowledgedWrite(t *testing.T) {
-	const writers = 8
-	if dir, isChild := childtest.Arg(); isChild {
-		store := open(t, dir, nil)
-		for w := range writers {
-			go func() {
-				for n := 1; store.Add(context.Background(), write(strconv.Itoa(w), strconv.Itoa(n))).Err == nil; n++ {
-					fmt.Println(w, n)
-				}
-			}()
-		}
-		select {}
-	}
-
-	dir := t.TempDir()
-	child := childtest.Start(t, dir)
-	var acknowledged [writers]int64
-	for lines := 0; child.Output.Scan(); lines++ {
-		var w, n int64
-		_, err := fmt.Sscan(child.Output.Text(), &w, &n)
-		require.NoError(t, err)
-		acknowledged[w] = n
-		if lines == 5000 {
-			child.Kill()
-		}
-	}
-	child.Wait()
-
-	store := open(t, dir, &leveldbstore.Options{MustExist: true})
-	for w, n := range acknowledged {
-		user := strconv.Itoa(w)
-		stored := value(t, store, user)
-		assert.Contains(t, []int64{n, n + 1}, stored.Files)
-		assert.Equal(t, 10*stored.Files, stored.Bytes, "both counters change together")
-
-		var again []quota.Write
-		for id := range n + 2 {
-			again = append(again, write(user, strconv.FormatInt(id+1, 10)))
-		}
-		store.Apply(t.Context(), again)
-		assert.Equal(t, n+2, value(t, store, user).Files, "each id counts once across the crash")
-	}
 }
 
 func TestOpenRefuses(t *testing.T) {

@@ -1,7 +1,6 @@
 package leveldbstore
 
 import (
-	"hash/maphash"
 	"strings"
 	"sync"
 	"time"
@@ -9,11 +8,8 @@ import (
 	"github.com/quota/quota"
 )
 
-const (
-	lockStripes = 4096
-	// recentPerStripe bounds the cache at about 25 MiB in all.
-	recentPerStripe = 48
-)
+// recentPerStripe bounds the cache at about 25 MiB in all.
+const recentPerStripe = 48
 
 // A stripe is the lock of some users, and the counters that Add wrote for them
 // of late. Finding those in LevelDB again would be a third of the next Add.
@@ -26,8 +22,6 @@ type recentCounter struct {
 	usage  quota.Usage
 	expiry int64 // Unix milliseconds
 }
-
-func (s *Store) stripeOf(user string) int { return int(maphash.String(s.seed, user) % lockStripes) }
 
 func (s *stripe) recall(key quota.Key, now int64) (quota.Counter, bool) {
 	r := s.recent[key]

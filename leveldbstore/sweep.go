@@ -21,7 +21,7 @@ var kinds = []byte{kindCounter, kindEventID, kindHolds, kindCorrected}
 // Sweep deletes what has expired, gives the disk space back, and returns the
 // number of records deleted. Reads never see expired data, swept or not.
 func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return 0, err
 	}
 	defer s.calls.Leave()
@@ -74,7 +74,7 @@ func (s *Store) startSweeper() {
 		return
 	}
 	timer := time.NewTimer(s.untilSweep())
-	s.calls.Enter()
+	s.calls.Join()
 	go func() {
 		defer s.calls.Leave()
 		defer timer.Stop()

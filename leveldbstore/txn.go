@@ -20,7 +20,7 @@ const pageSize = 256
 type txn struct {
 	store   *Store
 	now     int64 // Unix milliseconds
-	stripes []int
+	stripes []*stripe
 	batch   leveldb.Batch
 	staged  map[string][]byte // lets later items see earlier ones; nil for a lone item
 
@@ -28,11 +28,10 @@ type txn struct {
 }
 
 func (s *Store) begin(ctx context.Context) (*txn, error) {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return nil, err
 	}
-	t := s.txns.Get().(*txn)
-	return t, nil
+	return s.txns.Get().(*txn), nil
 }
 
 // beginRead is for a transaction that takes no lock.
@@ -45,16 +44,8 @@ func (s *Store) beginRead(ctx context.Context) (*txn, error) {
 }
 
 func (t *txn) lock(users ...string) {
-	for _, user := range users {
-		t.stripes = append(t.stripes, t.store.stripeOf(user))
-	}
-	if len(users) > 1 {
-		slices.Sort(t.stripes) // one order for all, or two transactions deadlock
-		t.stripes = slices.Compact(t.stripes)
+	if t.stripes = t.store.stripes.LockAll(t.stripes, users); len(users) > 1 {
 		t.staged = make(map[string][]byte, len(users))
-	}
-	for _, stripe := range t.stripes {
-		t.store.stripes[stripe].Lock()
 	}
 	t.now = t.store.opts.Now().UnixMilli()
 }
@@ -62,7 +53,7 @@ func (t *txn) lock(users ...string) {
 func (t *txn) end() {
 	s := t.store
 	for _, stripe := range t.stripes {
-		s.stripes[stripe].Unlock()
+		stripe.Unlock()
 	}
 	t.stripes, t.staged = t.stripes[:0], nil
 	t.batch.Reset()
@@ -75,11 +66,25 @@ func (t *txn) end() {
 func (t *txn) commit() error {
 	if err := t.store.db.Write(&t.batch, &t.store.write); err != nil {
 		for _, stripe := range t.stripes {
-			clear(t.store.stripes[stripe].recent)
+			clear(stripe.recent)
 		}
 		return fmt.Errorf("%w: %w", quota.ErrOutcomeUnknown, err)
 	}
 	return nil
+}
+
+// update calls change under the lock of user, and commits what it staged.
+func (s *Store) update(ctx context.Context, user string, change func(*txn) error) error {
+	t, err := s.begin(ctx)
+	if err != nil {
+		return err
+	}
+	defer t.end()
+	t.lock(user)
+	if err := change(t); err != nil {
+		return err
+	}
+	return t.commit()
 }
 
 // updateEach calls change for each item, a page to a transaction, and returns
@@ -164,7 +169,7 @@ func (t *txn) delete(key []byte) {
 
 func (t *txn) counter(key quota.Key) (quota.Counter, error) {
 	if len(t.stripes) > 0 {
-		if c, ok := t.store.stripes[t.store.stripeOf(key.User)].recall(key, t.now); ok {
+		if c, ok := t.store.stripes.Of(key.User).recall(key, t.now); ok {
 			return c, nil
 		}
 	}
@@ -181,7 +186,7 @@ func (t *txn) putCounter(c quota.Counter) {
 	expiry := t.expiryAfter(c.TTL)
 	t.put(t.dayKey(kindCounter, c.Key), expiry, appendUsage(payload[:0], c.Usage)...)
 	// Bulk work, which comes in pages, would only push the busy counters out.
-	t.store.stripes[t.store.stripeOf(c.User)].update(c.Key, recentCounter{c.Usage, expiry}, t.staged == nil)
+	t.store.stripes.Of(c.User).update(c.Key, recentCounter{c.Usage, expiry}, t.staged == nil)
 }
 
 func (t *txn) days(user string, from, to quota.Day) ([]quota.Usage, error) {

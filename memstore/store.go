@@ -8,16 +8,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"hash/maphash"
 	"sync"
 	"time"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/gate"
+	"github.com/quota/quota/internal/userlock"
 	"github.com/quota/quota/keyspace"
 )
-
-const lockStripes = 1024
 
 // Options configure a [Store]. The zero value works.
 type Options struct {
@@ -38,8 +36,7 @@ type Store struct {
 	calls *gate.Gate
 
 	// A user's lock joins several calls of the keyspace into one step.
-	seed  maphash.Seed
-	locks [lockStripes]sync.Mutex
+	locks userlock.Table[sync.Mutex, *sync.Mutex]
 }
 
 var _ quota.Store = (*Store)(nil)
@@ -55,7 +52,7 @@ func New(opts *Options) (*Store, error) {
 		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	ttl := min(cmp.Or(o.TTL, quota.DefaultTTL), keyspace.Forever-1)
-	return &Store{keys: keys, ttl: ttl, calls: gate.New(), seed: maphash.MakeSeed()}, nil
+	return &Store{keys: keys, ttl: ttl, calls: gate.New()}, nil
 }
 
 // TTL implements [quota.Store].
@@ -83,16 +80,11 @@ func (s *Store) usable(ctx context.Context) error {
 
 // locked calls step under the lock of user.
 func (s *Store) locked(ctx context.Context, user string, step func() error) error {
-	if err := ctx.Err(); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return err
 	}
-	if !s.calls.Enter() {
-		return quota.ErrClosed
-	}
 	defer s.calls.Leave()
-	lock := &s.locks[maphash.String(s.seed, user)%lockStripes]
-	lock.Lock()
-	defer lock.Unlock()
+	defer s.locks.Lock(user).Unlock()
 	return classify(step())
 }
 

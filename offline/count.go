@@ -4,11 +4,12 @@ import (
 	"context"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/pace"
 )
 
 // Add implements [quota.Store].
 func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return quota.Result{Err: err}
 	}
 	defer s.calls.Leave()
@@ -24,7 +25,7 @@ func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
 // Apply implements [quota.Store].
 func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
 	results := make([]quota.Result, len(writes))
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		for i := range results {
 			results[i].Err = err
 		}
@@ -59,10 +60,10 @@ func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result 
 // lacks of its counter. New writes pass pending ones: additions commute, and a
 // backlog that new writes had to join might never end.
 func (s *Store) route(w quota.Write) (pending backlog, direct bool) {
-	if online := s.online(); !online || s.journal.len() == 0 {
+	if online := s.online(); !online || s.journal.Len() == 0 {
 		return backlog{}, online
 	}
-	st := s.view.lock(w.User)
+	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
 	return st.pending[w.Key], !st.ids[scopedID{w.User, w.ID}]
 }
@@ -85,7 +86,7 @@ func (s *Store) conclude(ctx context.Context, w quota.Write, result quota.Result
 // keep counts w in the local view, and saves it for replay.
 func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	markStale(ctx)
-	st := s.view.lock(w.User)
+	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
 	known, _ := s.view.known.get(w.Key)
 	total := plus(known, st.pending[w.Key].sum)
@@ -103,7 +104,7 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	}
 	st.addPending(e)
 	st.endHold(w.User, w.HoldID) // the replay removes it from Redis
-	s.nudge()
+	pace.Wake(s.wake)
 	return quota.Result{Total: total}
 }
 
@@ -122,12 +123,12 @@ func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, e
 }
 
 func (s *Store) read(ctx context.Context, w quota.Window, ask func() (quota.Standing, error)) (quota.Standing, error) {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return quota.Standing{}, err
 	}
 	defer s.calls.Leave()
 	if s.online() {
-		st := s.view.lock(w.User)
+		st := s.view.users.Lock(w.User)
 		lacking := st.overlay(w, "")
 		st.Unlock()
 
@@ -144,7 +145,7 @@ func (s *Store) read(ctx context.Context, w quota.Window, ask func() (quota.Stan
 		}
 	}
 	markStale(ctx)
-	st := s.view.lock(w.User)
+	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
 	return s.view.standing(st, w, ""), nil
 }

@@ -3,10 +3,10 @@ package offline
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/pace"
 )
 
 // A hold is one of this process's own. With neither inRedis nor local, Redis is
@@ -23,7 +23,7 @@ func (h hold) live(now time.Time) bool { return !h.ended && h.Until.After(now) }
 
 // Reserve implements [quota.Store].
 func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return err
 	}
 	defer s.calls.Leave()
@@ -35,16 +35,15 @@ func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit
 			return err
 		}
 	}
-	if admit != nil && s.journal.len() >= s.opts.MaxPending { // its commit could not be kept
+	if admit != nil && s.journal.Len() >= s.opts.MaxPending { // its commit could not be kept
 		return s.journal.errFull()
 	}
 	markStale(ctx)
-	st := s.view.lock(w.User)
+	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
 	if admit == nil || admit(s.view.standing(st, w, h.ID)) {
-		old := st.hold(w.User, h.ID)
-		own.local, own.inRedis = true, old != nil && old.inRedis
-		st.putHold(w.User, own)
+		own.local, own.inRedis = true, st.holds.Of(w.User)[h.ID].inRedis
+		st.holds.Put(w.User, h.ID, own)
 	}
 	return nil
 }
@@ -52,10 +51,10 @@ func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit
 // reserveInRedis notes the hold before it asks, so that a reservation that is
 // granted offline meanwhile allows for it.
 func (s *Store) reserveInRedis(ctx context.Context, w quota.Window, h hold, admit func(quota.Standing) bool) error {
-	st := s.view.lock(w.User)
-	lacking, isNew := st.overlay(w, h.ID), st.hold(w.User, h.ID) == nil
+	st := s.view.users.Lock(w.User)
+	lacking, isNew := st.overlay(w, h.ID), st.holds.Of(w.User)[h.ID].ID == ""
 	if isNew {
-		st.putHold(w.User, h)
+		st.holds.Put(w.User, h.ID, h)
 	}
 	st.Unlock()
 
@@ -79,16 +78,16 @@ func (s *Store) reserveInRedis(ctx context.Context, w quota.Window, h hold, admi
 	st.Lock()
 	defer st.Unlock()
 	if h.inRedis = err == nil && granted; h.inRedis {
-		st.putHold(w.User, h)
+		st.holds.Put(w.User, h.ID, h)
 	} else if isNew {
-		st.forgetHold(w.User, h.ID)
+		st.holds.Delete(w.User, h.ID)
 	}
 	return err
 }
 
 // Release implements [quota.Store].
 func (s *Store) Release(ctx context.Context, user, holdID string) error {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return err
 	}
 	defer s.calls.Leave()
@@ -97,7 +96,7 @@ func (s *Store) Release(ctx context.Context, user, holdID string) error {
 			return err
 		}
 	}
-	st := s.view.lock(user)
+	st := s.view.users.Lock(user)
 	defer st.Unlock()
 	s.releaseLater(st, user, holdID)
 	return nil
@@ -110,75 +109,32 @@ func (s *Store) releaseInRedis(ctx context.Context, user, holdID string) error {
 	if err := s.remote.Release(ctx, user, holdID); err != nil {
 		return err
 	}
-	st := s.view.lock(user)
+	st := s.view.users.Lock(user)
 	defer st.Unlock()
-	st.forgetHold(user, holdID)
+	st.holds.Delete(user, holdID)
 	return nil
 }
 
 func (s *Store) releaseLater(st *stripe, user, holdID string) {
 	if st.endHold(user, holdID) {
-		s.releases.push(scopedID{user, holdID})
-		s.nudge()
+		s.releases.Push(scopedID{user, holdID})
+		pace.Wake(s.wake)
 	}
-}
-
-func (st *stripe) hold(user, id string) *hold {
-	holds := st.holds[user]
-	if i := slices.IndexFunc(holds, func(h hold) bool { return h.ID == id }); i >= 0 {
-		return &holds[i]
-	}
-	return nil
-}
-
-func (st *stripe) putHold(user string, h hold) {
-	if old := st.hold(user, h.ID); old != nil {
-		*old = h
-		return
-	}
-	if st.holds == nil {
-		st.holds = map[string][]hold{}
-	}
-	st.holds[user] = append(st.holds[user], h)
 }
 
 // endHold frees the room, and reports whether Redis has yet to be told.
 func (st *stripe) endHold(user, id string) bool {
-	h := st.hold(user, id)
-	switch {
-	case h == nil || h.ended:
-		return false
-	case !h.inRedis:
-		st.forgetHold(user, id)
-		return false
+	h := st.holds.Of(user)[id]
+	if !h.inRedis {
+		st.holds.Delete(user, id)
+	} else if !h.ended {
+		st.holds.Put(user, id, hold{h.Hold, h.lapses, h.inRedis, h.local, true})
 	}
-	h.ended = true
-	return true
-}
-
-func (st *stripe) forgetHold(user, id string) {
-	if id != "" {
-		st.forgetHolds(user, func(h hold) bool { return h.ID == id })
-	}
-}
-
-func (st *stripe) forgetHolds(user string, gone func(hold) bool) {
-	if holds := slices.DeleteFunc(st.holds[user], gone); len(holds) > 0 {
-		st.holds[user] = holds
-	} else {
-		delete(st.holds, user)
-	}
+	return h.inRedis && !h.ended
 }
 
 // sweepHolds forgets the holds of reservations that nobody ended.
 func (v *view) sweepHolds() {
 	now := v.now()
-	for i := range v.stripes {
-		st := &v.stripes[i]
-		st.Lock()
-		for user := range st.holds {
-			st.forgetHolds(user, func(h hold) bool { return now.After(h.lapses) })
-		}
-		st.Unlock()
-	}
+	v.users.Each(func(st *stripe) { st.holds.Keep(func(_, _ string, h hold) bool { return !now.After(h.lapses) }) })
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/queue"
 	"github.com/quota/quota/keyspace"
 )
 
@@ -40,18 +42,17 @@ type entry struct {
 
 // A journal is the pending writes, in order, with a copy in the local store.
 type journal struct {
-	queue[*entry]
+	queue.Queue[*entry]
 	local    quota.Store
-	limit    int64
+	limit    int
 	idPrefix string
 	idWindow time.Duration
 
 	serial atomic.Int64
-	size   atomic.Int64 // includes entries on their way into the queue
 }
 
 func openJournal(local quota.Store, opts Options) (*journal, error) {
-	j := &journal{local: local, limit: int64(opts.MaxPending), idWindow: opts.ReplayIDWindow, idPrefix: "offline-" + rand.Text()[:16] + "-"}
+	j := &journal{local: local, limit: opts.MaxPending, idWindow: opts.ReplayIDWindow, idPrefix: "offline-" + rand.Text()[:16] + "-"}
 	found := map[string]*entry{} // a scan can repeat itself
 	err := local.ScanIDs(context.Background(), func(page []quota.SeenID) (err error) {
 		for _, record := range page {
@@ -66,16 +67,12 @@ func openJournal(local quota.Store, opts Options) (*journal, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, e := range found {
-		j.items = append(j.items, e)
-		j.serial.Store(max(j.serial.Load(), e.serial))
+	for _, e := range slices.SortedFunc(maps.Values(found), func(a, b *entry) int { return cmp.Compare(a.serial, b.serial) }) {
+		j.Push(e)
+		j.serial.Store(e.serial)
 	}
-	slices.SortFunc(j.items, func(a, b *entry) int { return cmp.Compare(a.serial, b.serial) })
-	j.size.Store(int64(len(j.items)))
 	return j, nil
 }
-
-func (j *journal) len() int { return int(j.size.Load()) }
 
 func (j *journal) errFull() error {
 	return fmt.Errorf("%w: %w, with %d writes", quota.ErrUnavailable, ErrFull, j.limit)
@@ -84,28 +81,23 @@ func (j *journal) errFull() error {
 // append keeps w, even if its caller has left: it may have spent all its time
 // waiting for Redis.
 func (j *journal) append(w quota.Write, known quota.Usage) (*entry, error) {
-	for taken := false; !taken; {
-		size := j.size.Load()
-		if size >= j.limit {
-			return nil, j.errFull()
-		}
-		taken = j.size.CompareAndSwap(size, size+1)
-	}
 	e := &entry{Write: w, serial: j.serial.Add(1), known: known}
 	if e.ID == "" {
 		e.ID, e.IDWindow = j.idPrefix+strconv.FormatInt(e.serial, 36), j.idWindow
 	} else if e.IDWindow > 0 {
 		e.IDWindow = max(e.IDWindow, j.idWindow)
 	}
-	record := quota.SeenID{User: e.User, ID: e.encode(), TTL: pendingLife, Unsure: true}
-	if err := j.local.PutIDs(context.Background(), []quota.SeenID{record}); err != nil {
-		j.size.Add(-1)
-		if errors.Is(err, keyspace.ErrOutOfMemory) {
-			return nil, fmt.Errorf("%w: %w", ErrFull, err)
-		}
+	fits, err := j.Offer(j.limit, e, func() error {
+		return j.local.PutIDs(context.Background(), []quota.SeenID{{User: e.User, ID: e.encode(), TTL: pendingLife, Unsure: true}})
+	})
+	switch {
+	case !fits:
+		return nil, j.errFull()
+	case errors.Is(err, keyspace.ErrOutOfMemory):
+		return nil, fmt.Errorf("%w: %w", ErrFull, err)
+	case err != nil:
 		return nil, fmt.Errorf("keep a write while Redis is away: %w", err)
 	}
-	j.push(e)
 	return e, nil
 }
 

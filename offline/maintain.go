@@ -11,7 +11,7 @@ import (
 // answer, and only when it has every write. A counter that was corrected to its
 // true value would be wrong again once a pending write was added to it.
 func (s *Store) maintain(ctx context.Context, call func() error) error {
-	if err := s.enter(ctx); err != nil {
+	if err := s.calls.Enter(ctx); err != nil {
 		return err
 	}
 	defer s.calls.Leave()

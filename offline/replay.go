@@ -59,7 +59,7 @@ func (r *replayer) hasWork() bool {
 	return !r.online() || r.suspect.Load() != nil || r.owesRedis() || len(r.unerased) > 0
 }
 
-func (r *replayer) owesRedis() bool { return r.journal.len() > 0 || len(r.releases.head(1)) > 0 }
+func (r *replayer) owesRedis() bool { return r.journal.Len() > 0 || r.releases.Len() > 0 }
 
 // finish makes the last try, for a Store that is closing.
 func (r *replayer) finish() error {
@@ -84,9 +84,9 @@ func (r *replayer) catchUp(ctx context.Context) error {
 			sent  int
 			err   error
 		)
-		if page := r.journal.head(r.pageSize); len(page) > 0 {
+		if page := r.journal.Head(r.pageSize); len(page) > 0 {
 			sent, err = len(page), r.replay(page)
-		} else if holds := r.releases.head(1); len(holds) > 0 {
+		} else if holds := r.releases.Head(1); len(holds) > 0 {
 			sent, err = 1, r.release(holds[0])
 		}
 		if err != nil && !errors.Is(err, errInDoubt) {
@@ -152,8 +152,7 @@ func (r *replayer) replay(page []*entry) error {
 		r.unerased = append(r.unerased, e)
 	}
 	unerased := r.erase()
-	r.journal.advance(len(page), kept...)
-	r.journal.size.Add(int64(len(kept) - len(page)))
+	r.journal.Advance(len(page), kept...)
 	return cmp.Or(unerased, trouble)
 }
 
@@ -207,7 +206,7 @@ func (r *replayer) release(h scopedID) error {
 	if err := r.releaseInRedis(context.Background(), h.user, h.id); errors.Is(err, quota.ErrUnavailable) {
 		return r.fail(anyKeyOf(h.user), err)
 	}
-	r.releases.advance(1) // after any other error the hold lapses by itself
+	r.releases.Advance(1) // after any other error the hold lapses by itself
 	return nil
 }
 

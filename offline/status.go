@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/pace"
 )
 
 // A Status is how a [Store] stands.
@@ -24,9 +25,9 @@ type Status struct {
 
 // Status returns how the store stands now.
 func (s *Store) Status() Status {
-	status := Status{Pending: s.journal.len(), Replayed: s.replayed.Load(), Lost: s.lost.Load()}
-	if o := s.outage.Load(); o != nil {
-		status.Offline, status.Since, status.Cause = true, o.since, o.cause
+	status := Status{Pending: s.journal.Len(), Replayed: s.replayed.Load(), Lost: s.lost.Load()}
+	if o := s.outage.Current(); o != nil {
+		status.Offline, status.Since, status.Cause = true, o.Since, o.First
 	}
 	return status
 }
@@ -57,7 +58,7 @@ func markStale(ctx context.Context) {
 	}
 }
 
-func (s *Store) online() bool { return s.outage.Load() == nil }
+func (s *Store) online() bool { return s.outage.Current() == nil }
 
 // unreached reports whether a call for key has surely done nothing because
 // Redis is away, and if so goes offline. Any doubt has Redis probed.
@@ -72,27 +73,19 @@ func (s *Store) unreached(key quota.Key, err error) bool {
 	}
 	if away || unknown {
 		s.suspect.Store(new(key))
-		s.nudge()
+		pace.Wake(s.wake)
 	}
 	return away
 }
 
 func (s *Store) goOffline(cause error) {
-	if s.online() && s.outage.CompareAndSwap(nil, &outage{s.view.now(), cause}) {
+	if s.outage.Fail(cause, s.view.now()) {
 		s.opts.Logger.Warn("quota: Redis is unavailable, so writes are kept locally", "error", cause)
 	}
 }
 
 func (s *Store) goOnline() {
-	if o := s.outage.Swap(nil); o != nil {
-		s.opts.Logger.Info("quota: Redis is back", "after", s.view.now().Sub(o.since), "pending", s.journal.len())
-	}
-}
-
-// nudge tells the replayer that there is work.
-func (s *Store) nudge() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
+	if o := s.outage.End(); o != nil {
+		s.opts.Logger.Info("quota: Redis is back", "after", s.view.now().Sub(o.Since), "pending", s.journal.Len())
 	}
 }

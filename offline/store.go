@@ -20,7 +20,9 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/gate"
+	"github.com/quota/quota/internal/outage"
 	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/queue"
 	"github.com/quota/quota/memstore"
 )
 
@@ -68,9 +70,9 @@ type Store struct {
 	view    *view
 	opts    Options
 
-	outage         atomic.Pointer[outage] // nil while online
+	outage         outage.State
 	suspect        atomic.Pointer[quota.Key]
-	releases       queue[scopedID] // holds that have ended here, and are still in Redis
+	releases       queue.Queue[scopedID] // holds that have ended here, and are still in Redis
 	replayed, lost atomic.Int64
 
 	calls *gate.Gate
@@ -79,11 +81,6 @@ type Store struct {
 }
 
 var _ quota.Store = (*Store)(nil)
-
-type outage struct {
-	since time.Time
-	cause error
-}
 
 // New returns a Store that owns remote, usually a [quota.RedisStore], and local,
 // which is its buffer and should hold nothing else. With a LevelDB store as
@@ -114,7 +111,7 @@ func New(remote, local quota.Store, opts *Options) (*Store, error) {
 	if s.view, err = newView(o, remote.TTL()); err != nil {
 		return nil, err
 	}
-	for _, e := range s.journal.head(s.journal.len()) {
+	for _, e := range s.journal.Head(s.journal.Len()) {
 		s.view.restore(e)
 	}
 	s.start()
@@ -148,7 +145,7 @@ func (s *Store) Close() error { return s.close() }
 func (s *Store) abandon() error {
 	err := s.checkSettled()
 	if _, volatile := s.journal.local.(*memstore.Store); volatile {
-		for _, e := range s.journal.head(s.journal.len()) {
+		for _, e := range s.journal.Head(s.journal.Len()) {
 			s.giveUp(e, quota.ErrClosed)
 		}
 	}
@@ -159,7 +156,7 @@ func (s *Store) abandon() error {
 // [ErrPending].
 func (s *Store) Flush(ctx context.Context) error {
 	const poll = 5 * time.Millisecond
-	for s.journal.len() > 0 && !s.calls.Closed() && ctx.Err() == nil {
+	for s.journal.Len() > 0 && !s.calls.Closed() && ctx.Err() == nil {
 		pace.Sleep(ctx, poll)
 	}
 	if err := s.checkSettled(); err != nil {
@@ -169,17 +166,8 @@ func (s *Store) Flush(ctx context.Context) error {
 }
 
 func (s *Store) checkSettled() error {
-	if n := s.journal.len(); n > 0 {
+	if n := s.journal.Len(); n > 0 {
 		return fmt.Errorf("%w: %d %w", quota.ErrUnavailable, n, ErrPending)
 	}
 	return nil
-}
-
-// enter admits a call, which must then leave s.calls.
-func (s *Store) enter(ctx context.Context) error {
-	err := ctx.Err()
-	if err == nil && !s.calls.Enter() {
-		err = quota.ErrClosed
-	}
-	return err
 }

@@ -16,6 +16,8 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/offline"
 	"github.com/quota/quota/storetest"
@@ -229,5 +231,16 @@ func TestCountersAreNotCopiedOrCorrectedWhileWritesWait(t *testing.T) {
 		err = r.store.Flush(ctx)
 		require.ErrorIs(r, err, offline.ErrPending)
 		require.ErrorIs(r, err, context.DeadlineExceeded)
+	})
+}
+
+func TestContractOnRedis(t *testing.T) {
+	server := redistest.Start(t)
+	storetest.Run(t, func(t *testing.T) storetest.Subject {
+		server.Do("flushall")
+		remote := quotatest.RedisStore(t, server.Client(), quota.RedisOptions{Scripts: true, RetryFor: 100 * time.Millisecond})
+		store, err := offline.New(remote, newMemstore(t, nil), &offline.Options{Logger: quiet})
+		require.NoError(t, err)
+		return storetest.Subject{Store: store}
 	})
 }

@@ -1,24 +1,23 @@
 package offline
 
 import (
-	"hash/maphash"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/holdset"
+	"github.com/quota/quota/internal/userlock"
 	"github.com/quota/quota/keyspace"
 )
-
-const stripeCount = 1024
 
 // A view is what this process knows of each user: last values, pending writes
 // and its own holds.
 type view struct {
-	known   knowledge
-	now     func() time.Time
-	seed    maphash.Seed
-	stripes [stripeCount]stripe
+	known knowledge
+	now   func() time.Time
+	users userlock.Table[stripe, *stripe]
 }
 
 // A stripe is the users that share a lock.
@@ -26,7 +25,7 @@ type stripe struct {
 	sync.Mutex
 	pending map[quota.Key]backlog
 	ids     map[scopedID]bool // of pending writes
-	holds   map[string][]hold // by user
+	holds   holdset.Set[hold]
 }
 
 type scopedID struct{ user, id string }
@@ -37,14 +36,11 @@ type backlog struct {
 	writes int
 }
 
-// plus wraps around, so that a sum of deltas is right in whatever order they come.
-func plus(a, b quota.Usage) quota.Usage {
-	return quota.Usage{Files: a.Files + b.Files, Bytes: a.Bytes + b.Bytes}
-}
+func plus(a, b quota.Usage) quota.Usage { return quota.Usage(driver.Usage(a).Plus(driver.Usage(b))) }
 
 func newView(opts Options, ttl time.Duration) (*view, error) {
 	values, err := keyspace.New(&keyspace.Options{Now: opts.Now, MaxMemory: opts.MaxKnownMemory, Policy: keyspace.AllKeysLRU})
-	v := &view{known: knowledge{values: values, ttl: ttl}, now: opts.Now, seed: maphash.MakeSeed()}
+	v := &view{known: knowledge{values: values, ttl: ttl}, now: opts.Now}
 	if v.now == nil {
 		v.now = time.Now
 	}
@@ -52,13 +48,6 @@ func newView(opts Options, ttl time.Duration) (*view, error) {
 }
 
 func (v *view) close() { v.known.values.Close() }
-
-// lock returns the stripe of user, locked.
-func (v *view) lock(user string) *stripe {
-	st := &v.stripes[maphash.String(v.seed, user)%stripeCount]
-	st.Lock()
-	return st
-}
 
 func (st *stripe) addPending(e *entry) {
 	if st.pending == nil {
@@ -80,7 +69,7 @@ func (st *stripe) removePending(e *entry) {
 
 // restore takes in a write that an earlier process left.
 func (v *view) restore(e *entry) {
-	st := v.lock(e.User)
+	st := v.users.Lock(e.User)
 	defer st.Unlock()
 	v.known.learn(e.Key, e.known, v.known.since(v.known.tick()))
 	st.addPending(e)
@@ -88,26 +77,26 @@ func (v *view) restore(e *entry) {
 
 // counted notes that Redis has w, which ends its hold.
 func (v *view) counted(w quota.Write, total quota.Usage, call span) {
-	st := v.lock(w.User)
+	st := v.users.Lock(w.User)
 	defer st.Unlock()
 	v.known.learn(w.Key, total, call)
-	st.forgetHold(w.User, w.HoldID)
+	st.holds.Delete(w.User, w.HoldID)
 }
 
 // settle is counted for a pending write, which may also have been given up.
 func (v *view) settle(e *entry, result quota.Result, call span) {
-	st := v.lock(e.User)
+	st := v.users.Lock(e.User)
 	defer st.Unlock()
 	if result.Err == nil {
 		v.known.learn(e.Key, result.Total, call)
 	}
-	st.forgetHold(e.User, e.HoldID)
+	st.holds.Delete(e.User, e.HoldID)
 	st.removePending(e)
 }
 
 func (v *view) learnDays(w quota.Window, days []quota.Usage, began uint64) {
 	call := v.known.since(began)
-	st := v.lock(w.User)
+	st := v.users.Lock(w.User)
 	defer st.Unlock()
 	for i, value := range days {
 		v.known.learn(quota.Key{User: w.User, Day: w.From.AddDays(i)}, value, call)
@@ -122,7 +111,7 @@ func (v *view) standing(st *stripe, w quota.Window, exceptID string) quota.Stand
 		known, _ := v.known.get(key)
 		standing.Days[i] = plus(known, st.pending[key].sum)
 	}
-	for _, h := range st.holds[w.User] {
+	for _, h := range st.holds.Of(w.User) {
 		if h.ID != exceptID && h.live(w.Now) {
 			standing.Holds = append(standing.Holds, h.Hold)
 		}
@@ -149,7 +138,7 @@ func (st *stripe) overlay(w quota.Window, exceptID string) overlay {
 			o.days[i] = b.sum
 		}
 	}
-	for _, h := range st.holds[w.User] {
+	for _, h := range st.holds.Of(w.User) {
 		if h.ID != exceptID && (h.local || h.ended) {
 			o.holds = append(o.holds, h)
 		}

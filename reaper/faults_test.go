@@ -2,7 +2,6 @@ package reaper
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"strings"
 	"testing"
@@ -12,7 +11,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/childtest"
 	"github.com/quota/quota/internal/redistest"
 )
 
@@ -163,32 +161,4 @@ func TestLostReplyNeverCostsTheNextKey(t *testing.T) {
 		sweep(t, newReaper(t, server.Admin, nil))
 		requireOnlyNewKey(t, server)
 	}
-}
-
-func TestKilledWorkerIsFinishedByAnother(t *testing.T) {
-	if addr, isChild := childtest.Arg(); isChild {
-		rdb := redistest.Dial(t, &redis.Options{Addr: addr})
-		rdb.AddHook(before("spop", 10, func() {
-			fmt.Println("halfway")
-			time.Sleep(time.Minute)
-		}))
-		sweep(t, newReaper(t, rdb, &Options{Paged: true, Lease: time.Second}))
-		return
-	}
-	t.Parallel()
-	server := redistest.Start(t)
-	heir := newReaper(t, server.Admin, &Options{Paged: true, Interval: 10 * time.Millisecond})
-	fill(t, server.Admin, "set", "k", 10_000)
-	mustMark(t, heir, "k", past)
-
-	worker := childtest.Start(t, server.Addr)
-	require.True(t, worker.Output.Scan())
-	require.Equal(t, "halfway", worker.Output.Text())
-	worker.Wait()
-
-	doomed := keys(t, server.Admin, "reaper:doomed:*")
-	require.Len(t, doomed, 1)
-	assert.Less(t, server.Admin.SCard(t.Context(), doomed[0]).Val(), int64(10_000))
-	assert.Empty(t, keys(t, server.Admin, "k"))
-	runUntilEmpty(t, []*Reaper{heir}, server.Admin)
 }

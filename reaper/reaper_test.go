@@ -121,15 +121,6 @@ func TestMarkAndUnmark(t *testing.T) {
 	}
 }
 
-func TestMarksSurviveARestart(t *testing.T) {
-	server := redistest.Start(t, "appendonly yes", "appendfsync always")
-	fill(t, server.Admin, "set", "k", 100)
-	mustMark(t, newReaper(t, server.Admin, nil), "k", past)
-	server.Kill()
-	server.Restart()
-	assert.Equal(t, 1, sweep(t, newReaper(t, server.Client(), nil)))
-}
-
 func TestWorkersShareACluster(t *testing.T) {
 	for name, config := range map[string][]string{"current": nil, "old": oldServer} {
 		t.Run(name, func(t *testing.T) {

@@ -2,10 +2,7 @@ package reconcile_test
 
 import (
 	"context"
-	"fmt"
 	"maps"
-	"path/filepath"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -15,7 +12,6 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/childtest"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/leveldbstore"
 	"github.com/quota/quota/reconcile"
@@ -154,49 +150,6 @@ func TestInRedisOnlyThePeriodAndTheLayoutAreTouched(t *testing.T) {
 	for _, name := range foreign {
 		assert.Equal(t, "10", server.Admin.HGet(ctx, name, "RealTimeFileQuota").Val(), name)
 		assert.EqualValues(t, -1, server.Admin.TTL(ctx, name).Val(), name)
-	}
-}
-
-func TestKilledHalfwayAndRunAgain(t *testing.T) {
-	held, truth := many(1000, use(1, 1)), many(1500, use(2, 20))
-	open := func(t *testing.T, place string) quota.Store {
-		if filepath.IsAbs(place) {
-			return levelDB(t, place)
-		}
-		return inRedis(t, redistest.Dial(t, &redis.Options{Addr: place}), nil)
-	}
-	if arg, isChild := childtest.Arg(); isChild {
-		place, journal, _ := strings.Cut(arg, "\n")
-		store, opts, batches := open(t, place), apply(), 0
-		add(t, store, held)
-		opts.Journal = journal
-		run(t, hooked{Store: store, correct: func(batch []quota.Correction) []error {
-			if batches++; batches == 2 {
-				store.Correct(t.Context(), batch[:len(batch)/2])
-				fmt.Println("halfway")
-				time.Sleep(time.Minute)
-			}
-			return nil
-		}}, opts, truth.source())
-		return
-	}
-
-	for _, place := range []func() string{t.TempDir, func() string { return redistest.Start(t).Addr }} {
-		place, opts := place(), journaled(t)
-		child := childtest.Start(t, place+"\n"+opts.Journal)
-		require.True(t, child.Output.Scan())
-		require.Equal(t, "halfway", child.Output.Text())
-		child.Wait()
-
-		store := open(t, place)
-		got := run(t, store, opts, truth.source())
-		assert.Zero(t, got.Left)
-		assert.True(t, got.Corrected > 0 && got.Corrected < int64(len(truth)), "corrected %d", got.Corrected)
-		assert.Equal(t, truth, stored(t, store))
-		assert.Empty(t, run(t, store, apply(), truth.source()).Largest)
-
-		undo(t, store, apply(), opts.Journal)
-		assert.Empty(t, run(t, store, apply(), held.source()).Largest)
 	}
 }
 

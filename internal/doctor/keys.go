@@ -10,6 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota/internal/keyscan"
+	"github.com/quota/quota/internal/rediscounter"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reaper"
 )
@@ -106,7 +107,7 @@ func (c *census) checkCounters(ctx context.Context, hashes []keyscan.Key) error 
 	}
 	pipe, asked := c.server.Pipeline(), make([]replies, len(hashes))
 	for i, key := range hashes {
-		asked[i] = replies{pipe.HLen(ctx, key.Name), pipe.HMGet(ctx, key.Name, "RealTimeFileNum", "RealTimeFileQuota")}
+		asked[i] = replies{pipe.HLen(ctx, key.Name), pipe.HMGet(ctx, key.Name, rediscounter.FilesField, rediscounter.BytesField)}
 	}
 	if err := keyscan.Exec(ctx, pipe); err != nil {
 		return err

@@ -2,8 +2,11 @@
 package gate
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
+
+	"github.com/quota/quota/internal/driver"
 )
 
 const closedBit = 1 << 62
@@ -18,13 +21,16 @@ type Gate struct {
 // New returns an open Gate.
 func New() *Gate { return &Gate{empty: make(chan struct{})} }
 
-// Enter reports whether the gate is open. If so, Leave must follow.
-func (g *Gate) Enter() bool {
+// Enter admits a call, unless ctx has ended or the gate is closed. Leave must follow.
+func (g *Gate) Enter(ctx context.Context) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
 	if g.state.Add(1)&closedBit != 0 {
 		g.Leave()
-		return false
+		return driver.ErrClosed
 	}
-	return true
+	return nil
 }
 
 // Join counts in more work for a caller that is inside already, even if the

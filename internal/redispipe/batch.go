@@ -16,68 +16,68 @@ const batchWeight = 510
 // A batch is the requests that share one pipeline.
 type batch struct {
 	requests []*Request
-	wires    []redis.Cmder
+	attempts []redis.Cmder
 	weight   int
 	durable  bool
 
-	alone   []*Command // those with a wire of their own
-	spare   []*wire    // spare[i] carries alone[i]
-	fusions []*fusion
-	wait    wire
+	alone       []*Command // those with an attempt of their own
+	spare       []*attempt // spare[i] carries alone[i]
+	mergedCalls []*mergedCall
+	wait        attempt
 }
 
 var batches = sync.Pool{New: func() any { return new(batch) }}
 
 func (b *batch) full() bool { return b.weight >= batchWeight }
 
-func (b *batch) add(l *lane, r *Request) {
+func (b *batch) add(q *nodeQueue, r *Request) {
 	b.requests = append(b.requests, r)
 	for _, c := range r.cmds {
-		if c.ticket.isWithdrawn() {
-			c.err, c.next = errWithdrawn, done
+		if c.sendState.isCancelled() {
+			c.err, c.next = errCancelled, done
 			continue
 		}
 		b.weight++
 		b.durable = b.durable || c.traits&Durable != 0
 		if c.script != nil {
 			b.weight += scriptWeight - 1
-			if c.script.fusable() && l.pipe.fuses.Load() {
-				b.fuse(c)
+			if c.script.mergeable() && q.pipe.merges.Load() {
+				b.merge(c)
 				continue
 			}
 		}
 		if c.asking {
-			b.wires = append(b.wires, new(wire).reset(nil, []any{"asking"}))
+			b.attempts = append(b.attempts, new(attempt).reset(nil, []any{"asking"}))
 		}
 		if len(b.alone) == len(b.spare) {
-			b.spare = append(b.spare, new(wire))
+			b.spare = append(b.spare, new(attempt))
 		}
-		b.wires = append(b.wires, b.spare[len(b.alone)].reset(c.ticket, c.wireArgs()))
+		b.attempts = append(b.attempts, b.spare[len(b.alone)].reset(c.sendState, c.finalArgs()))
 		b.alone = append(b.alone, c)
 	}
 }
 
-func (b *batch) fuse(c *Command) {
-	if n := len(b.fusions); n == 0 || !b.fusions[n-1].takes(c) {
-		f := newFusion(c.script)
-		b.fusions, b.wires = append(b.fusions, f), append(b.wires, f)
+func (b *batch) merge(c *Command) {
+	if n := len(b.mergedCalls); n == 0 || !b.mergedCalls[n-1].takes(c) {
+		f := newMergedCall(c.script)
+		b.mergedCalls, b.attempts = append(b.mergedCalls, f), append(b.attempts, f)
 	}
-	f := b.fusions[len(b.fusions)-1]
+	f := b.mergedCalls[len(b.mergedCalls)-1]
 	f.members = append(f.members, c)
 }
 
-// run sends the batch, lands its requests and empties it. It returns an error
+// run sends the batch, completes its requests and empties it. It returns an error
 // if the node seems out of reach.
-func (b *batch) run(l *lane) error {
-	opts := &l.pipe.opts
+func (b *batch) run(q *nodeQueue) error {
+	opts := &q.pipe.opts
 	waits := b.durable && opts.Replicas > 0
 	if waits {
-		b.wires = append(b.wires, b.wait.reset(nil, []any{"wait", opts.Replicas, opts.ReplicaTimeout.Milliseconds()}))
+		b.attempts = append(b.attempts, b.wait.reset(nil, []any{"wait", opts.Replicas, opts.ReplicaTimeout.Milliseconds()}))
 	}
 
 	// No caller's context applies: the pipeline is everyone's.
-	pipeline := l.client.Pipeline()
-	_ = pipeline.BatchProcess(context.Background(), b.wires...) // only appends
+	pipeline := q.client.Pipeline()
+	_ = pipeline.BatchProcess(context.Background(), b.attempts...) // only appends
 	_, err := pipeline.Exec(context.Background())
 
 	connected := false
@@ -86,15 +86,15 @@ func (b *batch) run(l *lane) error {
 		connected = connected || w.sent || w.skipped
 		c.record(w, w.Val(), err)
 	}
-	for _, f := range b.fusions {
+	for _, f := range b.mergedCalls {
 		connected = connected || f.sent
-		f.record(l.pipe, err)
+		f.record(q.pipe, err)
 	}
 	var unreplicated error
 	if waits {
 		unreplicated = b.replicationError(opts.Replicas)
 	}
-	b.land(l, unreplicated)
+	b.complete(q, unreplicated)
 	if err != nil && (!connected || isDialError(err) || isTimeout(err)) {
 		return err
 	}
@@ -111,20 +111,20 @@ func (b *batch) replicationError(want int) error {
 	return nil
 }
 
-func (b *batch) land(l *lane, unreplicated error) {
+func (b *batch) complete(q *nodeQueue, unreplicated error) {
 	for _, r := range b.requests {
 		for _, c := range r.cmds {
 			if c.err != nil {
-				l.pipe.reroute(l, c)
+				q.pipe.reroute(q, c)
 			} else if unreplicated != nil && c.traits&Durable != 0 {
 				if c.unreplicated = unreplicated; c.traits&Repeatable != 0 {
 					c.lost(unreplicated)
 				}
 			}
 		}
-		r.landed <- struct{}{}
+		r.completed <- struct{}{}
 	}
-	b.requests, b.wires, b.alone, b.fusions = emptied(b.requests), emptied(b.wires), emptied(b.alone), emptied(b.fusions)
+	b.requests, b.attempts, b.alone, b.mergedCalls = emptied(b.requests), emptied(b.attempts), emptied(b.alone), emptied(b.mergedCalls)
 	b.weight, b.durable = 0, false
 }
 

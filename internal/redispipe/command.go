@@ -3,6 +3,7 @@ package redispipe
 import (
 	"context"
 	"errors"
+	"strconv"
 	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
@@ -20,27 +21,30 @@ const (
 	Follows
 	// Durable waits for the replicas, if the pipe is set to.
 	Durable
+
+	// InSequence can be repeated, and keeps its place after the command before it.
+	InSequence = Repeatable | Follows
 )
 
 // A Command is a Redis command and what became of it.
 type Command struct {
-	key    string // picks the node
-	args   []any
-	ticket *Ticket
-	script *Script
-	via    *lane // overrides key, after a redirect or for a scan
+	key       string // picks the node
+	args      []any
+	sendState *SendState
+	script    *Script
+	via       *nodeQueue // overrides key, after a redirect or for a scan
 
 	reply        any
 	err          error
 	doubt        error
 	unreplicated error
 
-	traits Trait
-	next   step
-	keys   uint8 // how many of args are the script's keys
-	cold   bool  // the server lacks the script
-	asking bool
-	pinned bool // to via
+	traits   Trait
+	next     step
+	keys     uint8 // how many of args are the script's keys
+	uncached bool  // the server lacks the script
+	asking   bool
+	pinned   bool // to via
 }
 
 // NewCommand returns a command that goes to the node of key.
@@ -50,10 +54,10 @@ func NewCommand(traits Trait, name, key string, args ...any) *Command {
 	return c
 }
 
-// Load makes c a new command, and keeps args. With a ticket, it is sent only
-// if that has not been withdrawn.
-func (c *Command) Load(traits Trait, ticket *Ticket, key string, args []any) {
-	*c = Command{key: key, args: args, traits: traits, ticket: ticket}
+// Load makes c a new command, and keeps args. With a state, it is sent only
+// if that has not been cancelled.
+func (c *Command) Load(traits Trait, sendState *SendState, key string, args []any) {
+	*c = Command{key: key, args: args, traits: traits, sendState: sendState}
 }
 
 // Key returns the key that the command is routed by.
@@ -62,6 +66,18 @@ func (c *Command) Key() string { return c.key }
 // Reply returns the answer to a command that ran: nil, an int64, a string or a
 // slice of those.
 func (c *Command) Reply() any { return c.reply }
+
+// Integer reads a reply, and takes a missing value as zero.
+func Integer(reply any) (int64, bool) {
+	switch reply := reply.(type) {
+	case int64:
+		return reply, true
+	case string:
+		n, err := strconv.ParseInt(reply, 10, 64)
+		return n, err == nil
+	}
+	return 0, reply == nil
+}
 
 // Err is nil if the last try ran and was answered.
 func (c *Command) Err() error { return c.err }
@@ -86,44 +102,44 @@ func FirstFailed(cmds []*Command) *Command {
 	return nil
 }
 
-// A Ticket decides the race between a write on its way out and a caller who
+// A SendState decides the race between a write on its way out and a caller who
 // gives up on it. The zero value is ready for use.
-type Ticket struct {
-	state atomic.Int32
-	spent bool // something may have happened, so it cannot go back to waiting
+type SendState struct {
+	state      atomic.Int32
+	mayHaveRun bool // something may have happened, so it cannot go back to waiting
 }
 
 const (
 	waiting int32 = iota
-	boarded
-	withdrawn
+	sending
+	cancelled
 )
 
-var errWithdrawn = errors.New("the caller stopped waiting")
+var errCancelled = errors.New("the caller stopped waiting")
 
-// Withdraw reports whether none of the ticket's commands has run, or ever will.
-func (t *Ticket) Withdraw() bool {
-	return t.state.CompareAndSwap(waiting, withdrawn) || t.state.Load() == withdrawn
+// Cancel reports whether none of its commands has run, or ever will.
+func (s *SendState) Cancel() bool {
+	return s.state.CompareAndSwap(waiting, cancelled) || s.state.Load() == cancelled
 }
 
-// Spend makes a later Withdraw fail.
-func (t *Ticket) Spend() {
-	t.spent = true
-	t.board()
+// MarkSent makes a later Cancel fail.
+func (s *SendState) MarkSent() {
+	s.mayHaveRun = true
+	s.beginSend()
 }
 
-func (t *Ticket) board() bool {
-	return t == nil || t.state.Load() == boarded || t.state.CompareAndSwap(waiting, boarded)
+func (s *SendState) beginSend() bool {
+	return s == nil || s.state.Load() == sending || s.state.CompareAndSwap(waiting, sending)
 }
 
-func (t *Ticket) isWithdrawn() bool { return t != nil && t.state.Load() == withdrawn }
+func (s *SendState) isCancelled() bool { return s != nil && s.state.Load() == cancelled }
 
-// A wire is one try of a command, as go-redis sees it. It keeps go-redis from
+// An attempt is one try of a command, as go-redis sees it. It keeps go-redis from
 // sending it again, and watches the calls that go-redis makes on it to learn
 // what the command's own error would blur.
-type wire struct {
+type attempt struct {
 	redis.Cmd
-	ticket *Ticket
+	sendState *SendState
 
 	sent     bool
 	skipped  bool
@@ -131,22 +147,22 @@ type wire struct {
 	err      error
 }
 
-func (w *wire) reset(ticket *Ticket, args []any) *wire {
+func (w *attempt) reset(sendState *SendState, args []any) *attempt {
 	w.Cmd = *redis.NewCmd(context.Background(), args...)
-	w.ticket, w.sent, w.skipped, w.answered, w.err = ticket, false, false, false, nil
+	w.sendState, w.sent, w.skipped, w.answered, w.err = sendState, false, false, false, nil
 	return w
 }
 
 // NoRetry stops the blind re-send after a lost reply.
-func (w *wire) NoRetry() bool { return true }
+func (w *attempt) NoRetry() bool { return true }
 
 var placeholder = []any{"ping"}
 
 // Args is called when a connection is ready and the command is written to it,
 // which is the last moment to leave it out. A hook that calls it sooner only
 // makes the command look sent a little early.
-func (w *wire) Args() []any {
-	if w.skipped = !w.ticket.board(); w.skipped {
+func (w *attempt) Args() []any {
+	if w.skipped = !w.sendState.beginSend(); w.skipped {
 		return placeholder
 	}
 	w.sent = true
@@ -155,7 +171,7 @@ func (w *wire) Args() []any {
 
 // SetErr keeps the first word on the command. go-redis goes on to stamp a later
 // failure of the pipeline on commands that succeeded.
-func (w *wire) SetErr(err error) {
+func (w *attempt) SetErr(err error) {
 	if !w.answered {
 		w.answered, w.err = true, err
 	}

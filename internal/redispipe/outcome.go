@@ -1,13 +1,17 @@
 package redispipe
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"net"
 	"slices"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/quota/quota/internal/driver"
 )
 
 // A step is what a command needs next.
@@ -22,7 +26,7 @@ const (
 var errNoReply = errors.New("a hook of the Redis client kept the reply")
 
 // record reads the result of a try. cause is the error of the whole pipeline.
-func (c *Command) record(w *wire, reply any, cause error) {
+func (c *Command) record(w *attempt, reply any, cause error) {
 	if w.sent && w.answered && w.err == nil && c.script == nil {
 		c.reply, c.err, c.unreplicated, c.next = reply, nil, nil, done
 		return
@@ -34,7 +38,7 @@ func (c *Command) record(w *wire, reply any, cause error) {
 	c.reply, c.err, c.unreplicated, c.next = nil, err, nil, done
 	switch {
 	case w.skipped:
-		c.err = errWithdrawn
+		c.err = errCancelled
 	case w.sent && (err == nil || errors.Is(err, redis.Nil)):
 		c.reply, c.err = reply, nil
 		if values, ok := reply.([]any); ok && c.script != nil && len(values) > 0 {
@@ -58,7 +62,7 @@ func (c *Command) unsent(err error) {
 	}
 	c.reply, c.err, c.unreplicated, c.next = nil, err, nil, sendLater
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	if untrusted || errors.Is(err, redis.ErrClosed) || isReply(err) && !isPassing(err) {
+	if untrusted || errors.Is(err, redis.ErrClosed) || isReply(err) && !isTransient(err) {
 		c.next = done
 	}
 }
@@ -74,10 +78,10 @@ func (c *Command) lost(err error) {
 func (c *Command) refused(err error) {
 	c.reply, c.err = nil, err
 	switch text := err.Error(); {
-	case isPassing(err):
+	case isTransient(err):
 		c.next = sendLater
-	case strings.HasPrefix(text, "NOSCRIPT") && !c.cold:
-		c.cold, c.next = true, sendNow
+	case strings.HasPrefix(text, "NOSCRIPT") && !c.uncached:
+		c.uncached, c.next = true, sendNow
 	case !isRejection(text):
 		c.doubt = err
 	}
@@ -98,9 +102,9 @@ func isTimeout(err error) bool {
 	return ok && failure.Timeout()
 }
 
-// isPassing reports whether a server turned the command away for a reason that
+// isTransient reports whether a server turned the command away for a reason that
 // time or a failover will end.
-func isPassing(err error) bool {
+func isTransient(err error) bool {
 	return redis.IsLoadingError(err) || redis.IsReadOnlyError(err) || redis.IsClusterDownError(err) ||
 		redis.IsTryAgainError(err) || redis.IsMasterDownError(err) || redis.IsMaxClientsError(err) ||
 		redis.IsNoReplicasError(err) || strings.HasPrefix(err.Error(), "BUSY ")
@@ -118,4 +122,67 @@ func isRejection(text string) bool {
 	const abortedScript = "user_script" // which does not roll back
 	return !strings.Contains(text, abortedScript) &&
 		slices.ContainsFunc(rejections, func(part string) bool { return strings.Contains(text, part) })
+}
+
+// Refusal returns the error for a command that changed nothing, or that is
+// harmless if it ran unseen.
+func (c *Command) Refusal() error {
+	if c.err == nil {
+		return nil
+	}
+	switch text := c.err.Error(); {
+	case c.WrongType(), strings.Contains(text, "not an integer"):
+		return fmt.Errorf("%w: key %q: %w", driver.ErrCorrupt, c.key, c.err)
+	case strings.Contains(text, "would overflow"):
+		return fmt.Errorf("%w: key %q", driver.ErrOverflow, c.key)
+	case strings.HasPrefix(text, "MOVED "):
+		return fmt.Errorf("%w: %w (a cluster needs a cluster client)", driver.ErrUnavailable, c.err)
+	}
+	return Unavailable(c.err)
+}
+
+// Failure returns the error for a write, or nil if it is safely made.
+func (c *Command) Failure() error {
+	switch {
+	case c.unreplicated != nil:
+		return Unknown(c.unreplicated)
+	case c.err != nil && c.doubt != nil:
+		return Unknown(c.doubt)
+	}
+	return c.Refusal()
+}
+
+// WrongType reports whether the command met a key of another type.
+func (c *Command) WrongType() bool {
+	return c.err != nil && strings.Contains(c.err.Error(), "WRONGTYPE")
+}
+
+// FirstRefusal returns the first [Command.Refusal] that is not nil.
+func FirstRefusal(cmds ...*Command) error {
+	for _, c := range cmds {
+		if c.err != nil {
+			return c.Refusal()
+		}
+	}
+	return nil
+}
+
+// Unavailable returns the error for a call that surely changed nothing.
+func Unavailable(cause error) error {
+	if errors.Is(cause, context.Canceled) {
+		return cause
+	}
+	return fmt.Errorf("%w: %w", driver.ErrUnavailable, cause)
+}
+
+// Unknown returns the error for a write that may have run.
+func Unknown(cause error) error { return fmt.Errorf("%w: %w", driver.ErrOutcomeUnknown, cause) }
+
+// Interrupt returns the error for a write whose caller stops waiting, and keeps
+// it from being sent if it has not been.
+func (s *SendState) Interrupt(ctx context.Context) error {
+	if s.Cancel() {
+		return Unavailable(ctx.Err())
+	}
+	return Unknown(ctx.Err())
 }

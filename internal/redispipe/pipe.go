@@ -1,25 +1,32 @@
 // Package redispipe sends commands through a go-redis client so that callers
 // who wait at the same time share a pipeline, nothing is sent twice unless that
 // is safe, and each command knows whether it ran.
+//
+// Each node has a queue, and up to two pipelines in flight. A command completes
+// as run, surely not run, or in doubt. One that surely did not run is retried
+// and redirected; one in doubt only if it is [Repeatable]. A [SendState] makes
+// sure that a write whose caller was told "not sent" is never sent.
 package redispipe
 
 import (
 	"context"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/time/rate"
 
 	"github.com/quota/quota/internal/gate"
 )
 
 const (
-	// maxErrands bounds the goroutines that wait for Redis to come back.
-	maxErrands = 8192
-	// errandGrace is how long a caller stays for an errand: enough for a
+	// maxBackground bounds the goroutines that wait for Redis to come back.
+	maxBackground = 8192
+	// backgroundWait is how long a caller stays for a background task: enough for a
 	// healthy server, and little to lose on a dead one.
-	errandGrace = 250 * time.Millisecond
+	backgroundWait = 250 * time.Millisecond
 )
 
 // Options configure a [Pipe].
@@ -32,70 +39,76 @@ type Options struct {
 	ReplicaTimeout time.Duration
 	// OnBatch, unless nil, is told of each pipeline.
 	OnBatch func(size, queued int)
+	Logger  *slog.Logger
 }
 
 // A Pipe carries commands to a server, a cluster or a ring. It has no
-// goroutines while it is idle. Its methods are for use between Enter and Leave.
+// goroutines while it is idle. Its methods are for use between Enter and Leave,
+// but for Call, Scan, ReadEach and WriteEach, which enter by themselves.
 type Pipe struct {
 	opts Options
 	router
+	*gate.Gate
 
-	calls      *gate.Gate
-	errands    atomic.Int32
+	logRate    rate.Sometimes
+	background atomic.Int32
 	closing    chan struct{}
 	beginClose func()
 }
 
 // New returns a Pipe over rdb, which stays the caller's to close.
 func New(rdb redis.UniversalClient, opts Options) *Pipe {
-	p := &Pipe{opts: opts, calls: gate.New(), closing: make(chan struct{})}
+	p := &Pipe{opts: opts, Gate: gate.New(), logRate: rate.Sometimes{Interval: time.Second}, closing: make(chan struct{})}
 	p.beginClose = sync.OnceFunc(func() { close(p.closing) })
 	p.connect(p, rdb)
 	return p
 }
 
-// Enter reports whether the pipe is open. If so, Leave must follow.
-func (p *Pipe) Enter() bool { return p.calls.Enter() }
-
-// Leave ends what Enter began.
-func (p *Pipe) Leave() { p.calls.Leave() }
-
-// Closed reports whether Close has been called.
-func (p *Pipe) Closed() bool { return p.calls.Closed() }
-
 // Close sends what is queued, gives what waits for a retry one last try, and
 // returns when all of it has ended.
 func (p *Pipe) Close() error {
 	p.beginClose()
-	p.calls.Close()
+	p.Gate.Close()
 	return p.disconnect()
 }
 
 // Do is Run for commands on one slot, and returns as soon as ctx ends. After an
 // error the commands are still in use, and must not be read.
 //
-// Unless it is nil, mend is called once they have landed, if any failed or
+// Unless it is nil, cleanUp is called once they have completed, if any failed or
 // nobody is left to read them.
-func (p *Pipe) Do(ctx context.Context, cmds []*Command, mend func()) error {
+func (p *Pipe) Do(ctx context.Context, cmds []*Command, cleanUp func()) error {
 	r := NewRequest(cmds...)
 	if p.Try(ctx, r) && FirstFailed(cmds) == nil {
 		return nil
 	}
-	if err := ctx.Err(); err != nil && mend == nil {
+	if err := ctx.Err(); err != nil && cleanUp == nil {
 		return err
 	}
 	var decided atomic.Bool // whether the caller or the task came to the end first
 	p.Detach(ctx, func() {
 		p.Finish(ctx, r)
 		failed := FirstFailed(cmds) != nil
-		if abandoned := decided.Swap(true); mend != nil && (failed || abandoned) {
-			mend()
+		if abandoned := decided.Swap(true); cleanUp != nil && (failed || abandoned) {
+			cleanUp()
 		}
 	})
-	if landed := decided.Swap(true); !landed {
+	if completed := decided.Swap(true); !completed {
 		return ctx.Err()
 	}
 	return nil
+}
+
+// Call is Do for commands that are harmless if they run unseen.
+func (p *Pipe) Call(ctx context.Context, cmds ...*Command) error {
+	if err := p.Enter(ctx); err != nil {
+		return err
+	}
+	defer p.Leave()
+	if err := p.Do(ctx, cmds, nil); err != nil {
+		return Unavailable(err)
+	}
+	return FirstRefusal(cmds...)
 }
 
 // Detach runs task to its end, but waits for it only as long as ctx lasts. It
@@ -115,52 +128,58 @@ func (p *Pipe) Detach(ctx context.Context, task func()) bool {
 
 func (p *Pipe) spawn(task func()) <-chan struct{} {
 	done := make(chan struct{})
-	p.calls.Join()
+	p.Join()
 	go func() {
-		defer p.calls.Leave()
+		defer p.Leave()
 		defer close(done)
 		task()
 	}()
 	return done
 }
 
-// patient is the context of an errand, whose retries end only with the pipe.
-type patient struct{ context.Context }
+// A backgroundContext has its retries end only with the pipe.
+type backgroundContext struct{ context.Context }
 
-// Errand starts a task that must get done even if Redis is away for long: with
+// Background starts a task that must get done even if Redis is away for long: with
 // the context that it is given, Run keeps trying until the pipe closes. Calling
-// linger waits a moment for the task to end.
-func (p *Pipe) Errand(task func(ctx context.Context)) (linger func()) {
-	if p.errands.Add(1) > maxErrands {
-		defer p.errands.Add(-1)
+// waitBriefly waits a moment for the task to end.
+func (p *Pipe) Background(task func(ctx context.Context)) (waitBriefly func()) {
+	if p.background.Add(1) > maxBackground {
+		defer p.background.Add(-1)
 		ctx, cancel := context.WithTimeout(context.Background(), defaultRetryFor)
 		defer cancel()
 		task(ctx)
 		return func() {}
 	}
 	done := p.spawn(func() {
-		defer p.errands.Add(-1)
-		task(patient{context.Background()})
+		defer p.background.Add(-1)
+		task(backgroundContext{context.Background()})
 	})
 	return func() {
 		select {
 		case <-done:
-		case <-time.After(errandGrace):
+		case <-time.After(backgroundWait):
 		}
 	}
 }
 
-// Insist tries cmds once, and leaves any that need another try to an errand.
-// It calls failed for a command that has to be given up.
-func (p *Pipe) Insist(cmds []*Command, failed func(*Command)) {
-	p.send(context.Background(), cmds)
-	if FirstFailed(cmds) == nil {
-		return
+// RunEventually tries cmds once, and leaves any that need another try to a
+// background task.
+func (p *Pipe) RunEventually(cmds ...*Command) {
+	if p.send(context.Background(), cmds); FirstFailed(cmds) != nil {
+		p.Background(func(ctx context.Context) { p.RunOrLog(ctx, cmds) })()
 	}
-	p.Errand(func(ctx context.Context) {
-		p.Run(ctx, cmds)
-		if c := FirstFailed(cmds); c != nil {
-			failed(c)
-		}
-	})()
+}
+
+// RunOrLog is Run for commands that clean up, whose failure no caller hears of.
+func (p *Pipe) RunOrLog(ctx context.Context, cmds []*Command) {
+	p.Run(ctx, cmds)
+	if c := FirstFailed(cmds); c != nil {
+		p.LogError("quota: could not tidy up after a write", c.key, c.err)
+	}
+}
+
+// LogError logs at most once a second.
+func (p *Pipe) LogError(message, key string, err error) {
+	p.logRate.Do(func() { p.opts.Logger.Error(message, "key", key, "error", err) })
 }

@@ -17,11 +17,11 @@ const (
 )
 
 // A Request is commands that travel together and in order. It can be used
-// again once they have landed.
+// again once they have completed.
 type Request struct {
-	cmds   []*Command
-	landed chan struct{}
-	flying bool
+	cmds      []*Command
+	completed chan struct{}
+	inFlight  bool
 	// halfTime is when half of the caller's time is up, if it has a deadline.
 	halfTime time.Time
 }
@@ -35,47 +35,47 @@ func NewRequest(cmds ...*Command) *Request {
 
 // Load makes r a request for cmds.
 func (r *Request) Load(cmds []*Command) {
-	if r.cmds = cmds; r.landed == nil {
-		r.landed = make(chan struct{}, 1)
+	if r.cmds = cmds; r.completed == nil {
+		r.completed = make(chan struct{}, 1)
 	}
 }
 
 // Commands returns what the request was made with.
 func (r *Request) Commands() []*Command { return r.cmds }
 
-// Shed reports whether a request that has landed was turned away unsent, because
+// Shed reports whether a request that has completed was turned away unsent, because
 // its node is overloaded.
 func (r *Request) Shed() bool { return errors.Is(r.cmds[0].err, ErrOverloaded) }
 
 // Try is the fast path for commands on one slot. It makes one try, if it can do
-// so without blocking past the end of ctx, and reports whether that has landed.
+// so without blocking past the end of ctx, and reports whether that has completed.
 // Otherwise the commands must not be read before Finish.
 func (p *Pipe) Try(ctx context.Context, r *Request) bool {
-	l := p.knownLane(r.cmds[0].key)
-	if l == nil {
+	q := p.knownQueue(r.cmds[0].key)
+	if q == nil {
 		return false
 	}
-	cancelled := ctx.Done()
-	if cancelled == nil {
-		return l.carry(ctx, r) == nil
+	ended := ctx.Done()
+	if ended == nil {
+		return q.submit(ctx, r) == nil
 	}
-	if l.enqueue(ctx, r) != nil {
+	if q.enqueue(ctx, r) != nil {
 		return false
 	}
 	select {
-	case <-r.landed:
+	case <-r.completed:
 		return true
-	case <-cancelled:
-		r.flying = true
+	case <-ended:
+		r.inFlight = true
 		return false
 	}
 }
 
 // Finish is Run for a request that has been given to Try.
 func (p *Pipe) Finish(ctx context.Context, r *Request) {
-	if r.flying {
-		<-r.landed
-		r.flying = false
+	if r.inFlight {
+		<-r.completed
+		r.inFlight = false
 	}
 	p.Run(ctx, r.cmds)
 }
@@ -99,10 +99,10 @@ func (p *Pipe) Run(ctx context.Context, cmds []*Command) {
 }
 
 func (p *Pipe) retryBudget(ctx context.Context) time.Duration {
-	_, isErrand := ctx.(patient)
+	_, isBackground := ctx.(backgroundContext)
 	_, hasDeadline := ctx.Deadline()
 	switch {
-	case isErrand, hasDeadline && p.opts.RetryFor == 0:
+	case isBackground, hasDeadline && p.opts.RetryFor == 0:
 		return math.MaxInt64
 	case p.opts.RetryFor == 0:
 		return defaultRetryFor
@@ -113,8 +113,8 @@ func (p *Pipe) retryBudget(ctx context.Context) time.Duration {
 // dueCommands returns those that need a try, and whether to pause before it.
 func dueCommands(cmds []*Command) (due []*Command, pause bool) {
 	for _, c := range cmds {
-		if c.ticket != nil && (c.doubt != nil || c.next == done && c.err == nil) {
-			c.ticket.spent = true
+		if c.sendState != nil && (c.doubt != nil || c.next == done && c.err == nil) {
+			c.sendState.mayHaveRun = true
 		}
 	}
 	previousIsDue := false
@@ -126,8 +126,8 @@ func dueCommands(cmds []*Command) (due []*Command, pause bool) {
 			due = make([]*Command, 0, len(cmds)-i)
 		}
 		due, pause = append(due, c), pause || c.next == sendLater
-		if c.ticket != nil && !c.ticket.spent {
-			c.ticket.state.CompareAndSwap(boarded, waiting)
+		if c.sendState != nil && !c.sendState.mayHaveRun {
+			c.sendState.state.CompareAndSwap(sending, waiting)
 		}
 	}
 	return due, pause
@@ -137,9 +137,9 @@ func dueCommands(cmds []*Command) (due []*Command, pause bool) {
 // before, which keeps their order.
 func (p *Pipe) send(ctx context.Context, cmds []*Command) {
 	for len(cmds) > 0 {
-		l, n, err := p.leg(ctx, cmds)
+		q, n, err := p.sameNodeRun(ctx, cmds)
 		if err == nil {
-			err = l.carry(ctx, NewRequest(cmds[:n]...))
+			err = q.submit(ctx, NewRequest(cmds[:n]...))
 		}
 		if err != nil {
 			for _, c := range cmds {

@@ -11,8 +11,8 @@ import (
 const (
 	// scriptWeight is how many plain commands a script counts as in a batch.
 	scriptWeight = 3
-	// maxFused bounds the time for which one call keeps Redis to itself.
-	maxFused = batchWeight / scriptWeight
+	// maxMerged bounds the time for which one call keeps Redis to itself.
+	maxMerged = batchWeight / scriptWeight
 	// scriptHead is the length of "EVALSHA hash numkeys".
 	scriptHead = 3
 )
@@ -31,11 +31,11 @@ func NewScript(source string, width int) *Script {
 	return &Script{source: source, hash: redis.NewScript(source).Hash(), width: width}
 }
 
-func (s *Script) fusable() bool { return s.width > 0 }
+func (s *Script) mergeable() bool { return s.width > 0 }
 
-func (s *Script) head(args []any, cold bool, keys int) {
+func (s *Script) head(args []any, uncached bool, keys int) {
 	args[0], args[1], args[2] = "evalsha", s.hash, keys
-	if cold {
+	if uncached {
 		args[0], args[1] = "eval", s.source // which also loads it
 	}
 }
@@ -46,53 +46,55 @@ func ScriptArgs(buffer []any) []any { return append(buffer[:0], nil, nil, nil) }
 
 // LoadScript is Load for a call of s. args comes from [ScriptArgs], and has the
 // given number of keys, all in the slot of key.
-func (c *Command) LoadScript(traits Trait, ticket *Ticket, key string, s *Script, keys int, args []any) {
-	c.Load(traits, ticket, key, args)
+func (c *Command) LoadScript(traits Trait, sendState *SendState, key string, s *Script, keys int, args []any) {
+	c.Load(traits, sendState, key, args)
 	c.script, c.keys = s, uint8(keys)
 }
 
-func (c *Command) wireArgs() []any {
+func (c *Command) finalArgs() []any {
 	if c.script != nil {
-		c.script.head(c.args, c.cold, int(c.keys))
+		c.script.head(c.args, c.uncached, int(c.keys))
 	}
 	return c.args
 }
 
-// A fusion is one call of a script on behalf of several commands.
-type fusion struct {
-	wire
+// A mergedCall is one call of a script on behalf of several commands.
+type mergedCall struct {
+	attempt
 	script  *Script
 	members []*Command
 	left    []bool // for each member, whether its caller had left
 	args    []any
 }
 
-var fusions = sync.Pool{New: func() any { return new(fusion) }}
+var mergedCalls = sync.Pool{New: func() any { return new(mergedCall) }}
 
-func newFusion(s *Script) *fusion {
-	f := fusions.Get().(*fusion)
+func newMergedCall(s *Script) *mergedCall {
+	f := mergedCalls.Get().(*mergedCall)
 	f.script, f.args = s, ScriptArgs(f.args)
 	s.head(f.args, false, 0)
 	f.reset(nil, f.args)
 	return f
 }
 
-func (f *fusion) takes(c *Command) bool { return c.script == f.script && len(f.members) < maxFused }
+func (f *mergedCall) takes(c *Command) bool {
+	return c.script == f.script && len(f.members) < maxMerged
+}
 
 // Args joins the members whose callers still wait, at the moment of writing.
-func (f *fusion) Args() []any {
+func (f *mergedCall) Args() []any {
 	if f.sent {
 		return f.args
 	}
 	f.sent = true
-	cold := false
+	uncached := false
 	for _, c := range f.members {
-		boarded := c.ticket.board()
-		if f.left = append(f.left, !boarded); boarded {
-			f.args, cold = append(f.args, c.args[scriptHead:scriptHead+c.keys]...), cold || c.cold
+		sending := c.sendState.beginSend()
+		if f.left = append(f.left, !sending); sending {
+			f.args, uncached = append(f.args, c.args[scriptHead:scriptHead+c.keys]...), uncached || c.uncached
 		}
 	}
-	f.script.head(f.args, cold, len(f.args)-scriptHead)
+	f.script.head(f.args, uncached, len(f.args)-scriptHead)
 	for i, c := range f.members {
 		if !f.left[i] {
 			f.args = append(f.args, c.args[scriptHead+c.keys:]...)
@@ -102,11 +104,11 @@ func (f *fusion) Args() []any {
 }
 
 // record gives each member its part of the reply, and recycles f.
-func (f *fusion) record(p *Pipe, cause error) {
+func (f *mergedCall) record(p *Pipe, cause error) {
 	// One node of a cluster can be used through a plain client.
 	crossSlot := f.err != nil && strings.HasPrefix(f.err.Error(), "CROSSSLOT")
 	if crossSlot {
-		p.fuses.Store(false)
+		p.merges.Store(false)
 	}
 	values, _ := f.Val().([]any)
 	for i, c := range f.members {
@@ -118,11 +120,11 @@ func (f *fusion) record(p *Pipe, cause error) {
 				reply, values = values[:f.script.width], values[f.script.width:]
 			}
 		}
-		if c.record(&f.wire, reply, cause); crossSlot {
+		if c.record(&f.attempt, reply, cause); crossSlot {
 			c.next = sendNow
 		}
 	}
 	f.members, f.left, f.args = emptied(f.members), f.left[:0], emptied(f.args)
 	f.reset(nil, nil)
-	fusions.Put(f)
+	mergedCalls.Put(f)
 }

@@ -1,0 +1,76 @@
+// Package driver has the values and errors of package quota in the form that
+// the packages below it see, as they cannot import it. Each means what its
+// namesake there does.
+package driver
+
+import (
+	"errors"
+	"slices"
+	"time"
+)
+
+// These are the very errors that package quota exports.
+var (
+	ErrInvalid        = errors.New("invalid argument")
+	ErrOverflow       = errors.New("counter would overflow")
+	ErrUnavailable    = errors.New("store unavailable")
+	ErrOutcomeUnknown = errors.New("write may or may not have counted")
+	ErrCorrupt        = errors.New("stored data is damaged")
+	ErrConflict       = errors.New("counter changed since it was read")
+	ErrClosed         = errors.New("store is closed")
+)
+
+// Usage is a number of files and their size.
+type Usage struct{ Files, Bytes int64 }
+
+// Plus wraps around, so that a sum of deltas is right in whatever order they come.
+func (u Usage) Plus(v Usage) Usage { return Usage{u.Files + v.Files, u.Bytes + v.Bytes} }
+
+// Minus undoes Plus.
+func (u Usage) Minus(v Usage) Usage { return Usage{u.Files - v.Files, u.Bytes - v.Bytes} }
+
+// A Result is what became of a write.
+type Result struct {
+	Total     Usage
+	Duplicate bool
+	Err       error
+}
+
+// A Value is a counter without its name. Its TTL is zero if it does not exist,
+// and negative if it has no expiry.
+type Value struct {
+	Usage
+	TTL time.Duration
+	Err error
+}
+
+// A Hold is reserved room.
+type Hold struct {
+	ID     string
+	Day    Day
+	Amount Usage
+	Until  time.Time
+}
+
+// A Day counts from 1 for 0001-01-01. Zero is no day.
+type Day int32
+
+// Unix time starts on the Epoch, and its days are of one length.
+const (
+	Epoch         = 719163
+	SecondsPerDay = 24 * 60 * 60
+)
+
+// Time returns the start of d in UTC.
+func (d Day) Time() time.Time { return time.Unix(int64(d-Epoch)*SecondsPerDay, 0).UTC() }
+
+func (d Day) String() string { return d.Time().Format(time.DateOnly) }
+
+// Map converts each item. It returns nil for none.
+func Map[T, U any](items []T, convert func(T) U) []U {
+	converted := slices.Grow([]U(nil), len(items))
+	for _, item := range items {
+		converted = append(converted, convert(item))
+	}
+	return converted
+}

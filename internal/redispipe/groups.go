@@ -1,0 +1,76 @@
+package redispipe
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/quota/quota/internal/driver"
+)
+
+// ByNode sorts items by the node of their key, keeping their order, and calls
+// work for each node at once, so that a slow node holds up no other.
+func ByNode[T any](ctx context.Context, p *Pipe, items []T, keyOf func(*T) string, work func([]*T)) {
+	groups := map[*nodeQueue][]*T{}
+	var routeErr error // work meets it again, and can retry
+	for i := range items {
+		var q *nodeQueue
+		if p.only == nil && routeErr == nil && len(items) > 1 {
+			q, routeErr = p.queueFor(ctx, keyOf(&items[i]))
+		}
+		groups[q] = append(groups[q], &items[i])
+	}
+	var wg sync.WaitGroup
+	for _, group := range groups {
+		if len(groups) == 1 {
+			work(group)
+		} else {
+			wg.Go(func() { work(group) })
+		}
+	}
+	wg.Wait()
+}
+
+// runGroups is Run for groups of commands, each on one slot, whose order among
+// each other does not matter.
+func (p *Pipe) runGroups(ctx context.Context, groups [][]*Command) {
+	ByNode(ctx, p, groups, func(group *[]*Command) string { return (*group)[0].key }, func(node []*[]*Command) {
+		var cmds []*Command
+		for _, group := range node {
+			cmds = append(cmds, *group...)
+		}
+		p.Run(ctx, cmds)
+	})
+}
+
+// ReadEach runs a group of reads for each item, and parses their replies.
+func ReadEach[T, V any](ctx context.Context, p *Pipe, items []T, read func(T) []*Command, parse func([]*Command) (V, error)) (values []V, err error) {
+	if err := p.Enter(ctx); err != nil {
+		return nil, err
+	}
+	defer p.Leave()
+	groups, values := driver.Map(items, read), make([]V, len(items))
+	if !p.Detach(ctx, func() { p.runGroups(ctx, groups) }) {
+		return nil, Unavailable(ctx.Err())
+	}
+	for i, group := range groups {
+		if values[i], err = parse(group); err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// WriteEach runs groups of writes and then after, even if ctx ends first. It
+// returns the first failure.
+func (p *Pipe) WriteEach(ctx context.Context, groups [][]*Command, after func()) error {
+	if err := p.Enter(ctx); err != nil {
+		return err
+	}
+	defer p.Leave()
+	if !p.Detach(ctx, func() { p.runGroups(ctx, groups); after() }) {
+		return Unknown(ctx.Err())
+	}
+	return cmp.Or(driver.Map(slices.Concat(groups...), (*Command).Failure)...)
+}
