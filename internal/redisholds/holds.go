@@ -23,9 +23,9 @@ import (
 
 const (
 	// minTTL is the least expiry that a new hold gives the hash, so that it does
-	// not cut short another process's longer lease. The hash goes with its last
-	// field, so this matters only after a crash.
-	minTTL = 24 * time.Hour
+	// not cut short another's longer lease, which can be a week. The hash goes
+	// with its last field, so it lasts this long only if a hold is abandoned.
+	minTTL = 7 * 24 * time.Hour
 	// lapseMargin keeps the removal of a lapsed hold clear of its renewal by a
 	// process whose clock is behind.
 	lapseMargin = time.Minute
