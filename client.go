@@ -35,6 +35,11 @@ type Options struct {
 	// Shadow grants every reservation, and only reports those that do not fit,
 	// to Logger and Observer.
 	Shadow bool
+	// WarnAt lists percentages, such as 80 and 100. A commit that takes a user
+	// to or past that share of a limit calls OnWarning before it returns, at no
+	// cost in round trips. Without OnWarning it tells Logger.
+	WarnAt    []int
+	OnWarning func(ctx context.Context, w Warning)
 
 	// Logger defaults to [slog.Default].
 	Logger   *slog.Logger

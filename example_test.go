@@ -104,3 +104,40 @@ func ExampleClient_Reserve() {
 	// <nil>
 	// 3000 bytes left until 2026-03-02 00:00:00 +0000 UTC
 }
+
+func ExampleClient_ReserveAs() {
+	ctx, client := context.Background(), exampleClient(quota.MaxBytes(8000))
+	defer client.Close()
+
+	const key = "photos/7/a cat.jpg"
+	size := quota.Usage{Files: 1, Bytes: 5000}
+	if _, err := client.ReserveAs(ctx, "42", key, size, time.Hour); err != nil { // then sign a URL
+		log.Print(err)
+	}
+	for range 2 { // the storage calls back twice, to any process
+		if room, err := client.Resume(ctx, "42", key); err == nil {
+			fmt.Println(room.Commit(ctx, size))
+		}
+	}
+	_, err := client.ReserveAs(ctx, "42", key, size, time.Hour)
+	fmt.Println(err)
+	// Output:
+	// {1 5000} <nil>
+	// {1 5000} <nil>
+	// upload id has been used: "photos/7/a cat.jpg"
+}
+
+func ExampleLimit_Stored() {
+	lastNight := quota.DayOf(noon()).AddDays(-1) // when a batch job found 7,000 bytes
+	ctx, client := context.Background(), exampleClient(quota.MaxBytes(8000).Stored(7000, lastNight))
+	defer client.Close()
+
+	for range 2 {
+		_, err := client.Reserve(ctx, "42", quota.Usage{Files: 1, Bytes: 2000})
+		fmt.Println(err)
+		_, _ = client.Add(ctx, "42", quota.Usage{Files: -1, Bytes: -1000}) // a delete
+	}
+	// Output:
+	// over the limit of 8000 bytes stored: 7000 used, 0 reserved and 2000 wanted; only deleting makes room
+	// <nil>
+}

@@ -12,10 +12,10 @@ import (
 // must not block. Package quotaprom makes one for Prometheus.
 type Observer struct {
 	// Call reports a finished call of a Client or Reservation. op is "add",
-	// "apply", "get", "range", "remaining", "reserve", "resize", "extend",
-	// "commit" or "release". outcome is "ok", "invalid", "overflow",
-	// "over_limit", "unavailable", "unknown", "corrupt", "closed", "canceled" or
-	// "error".
+	// "apply", "get", "range", "remaining", "reserve", "resume", "resize",
+	// "extend", "commit" or "release". outcome is "ok", "invalid", "overflow",
+	// "over_limit", "id_used", "unavailable", "unknown", "corrupt", "closed",
+	// "canceled" or "error".
 	Call func(op, outcome string, took time.Duration)
 
 	// Refusal reports a reservation that did not fit. In shadow mode it was
@@ -39,6 +39,7 @@ var outcomes = []struct {
 }{
 	{ErrOutcomeUnknown, "unknown"},
 	{ErrOverLimit, "over_limit"},
+	{ErrIDUsed, "id_used"},
 	{ErrInvalid, "invalid"},
 	{ErrOverflow, "overflow"},
 	{ErrCorrupt, "corrupt"},

@@ -5,8 +5,8 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 )
@@ -25,9 +25,14 @@ type idSettler interface{ settlesIDs() bool }
 type Reservation struct {
 	client *Client
 	user   string
+	lease  time.Duration
+	// One from ReserveAs or Resume has an event id, and a hash that starts the
+	// ids of its holds.
+	id, hash string
 
 	mu       sync.Mutex
 	hold     Hold
+	ledger   *ledger // the latest reading
 	released bool
 	commit   *commit // nil until a commit has counted, or may have
 }
@@ -43,7 +48,7 @@ type commit struct {
 // was reserved.
 func (c *Client) Reserve(ctx context.Context, user string, want Usage) (r *Reservation, err error) {
 	defer c.opts.Observer.end("reserve", c.opts.Observer.begin(), &err)
-	r = &Reservation{client: c, user: user}
+	r = &Reservation{client: c, user: user, lease: c.opts.Lease}
 	if err := r.admit(ctx, want); err != nil {
 		return nil, err
 	}
@@ -54,60 +59,53 @@ func (c *Client) Reserve(ctx context.Context, user string, want Usage) (r *Reser
 func (c *Client) Remaining(ctx context.Context, user string) (allowances []Allowance, err error) {
 	defer c.opts.Observer.end("remaining", c.opts.Observer.begin(), &err)
 	l, err := c.openLedger(ctx, user, Day{})
-	if err != nil || len(l.limits) == 0 {
+	if err != nil || len(l.rules) == 0 {
 		return nil, err
 	}
 	if l.Standing, err = c.store.Standing(ctx, l.window); err != nil {
 		return nil, err
 	}
-	for _, limit := range l.limits {
-		allowances = append(allowances, l.allowance(limit, l.window.To, l.window.Now))
+	for _, r := range l.rules {
+		allowances = append(allowances, l.allowance(r, l.day, l.window.Now))
 	}
 	return allowances, nil
-}
-
-// openLedger gets user's limits and the window that they span, which ends on
-// day, or today if that is zero.
-func (c *Client) openLedger(ctx context.Context, user string, day Day) (l ledger, err error) {
-	now := c.Now()
-	day = cmp.Or(day, DayOf(now))
-	if err := cmp.Or(Key{user, day}.Validate(), ctx.Err()); err != nil {
-		return l, err
-	}
-	if c.opts.Limits != nil {
-		if l.limits, err = c.opts.Limits(ctx, user); err != nil {
-			return l, fmt.Errorf("get the user's limits: %w", err)
-		}
-	}
-	days := 1
-	for _, limit := range l.limits {
-		if err := limit.validate(c.store.TTL()); err != nil {
-			return l, err
-		}
-		days = max(days, limit.Days)
-	}
-	l.window = Window{User: user, From: day.AddDays(1 - days), To: day, Now: now}
-	return l, Key{user, l.window.From}.Validate()
 }
 
 // admit replaces r's hold with one for want, if that fits. The new hold has a
 // new id, so that a refusal leaves the old one in place.
 func (r *Reservation) admit(ctx context.Context, want Usage) error {
-	c, old := r.client, r.hold
-	if want.Files < 0 || want.Bytes < 0 {
-		return invalidf("cannot reserve %+v, which is negative", want)
-	}
-	l, err := c.openLedger(ctx, r.user, old.Day)
+	old := r.hold
+	l, err := r.client.openLedger(ctx, r.user, old.Day)
 	if err != nil {
 		return err
 	}
-	hold := Hold{ID: rand.Text(), Day: l.window.To, Amount: want, Until: c.leaseEnd(l.window.Now)}
+	hold := Hold{ID: rand.Text(), Day: l.day, Amount: want, Until: leaseEnd(l.window.Now, r.lease)}
+	if err := r.place(ctx, l, hold); err != nil {
+		return err
+	}
+	if r.hold = hold; old.ID != "" {
+		r.discard(ctx, old.ID)
+	}
+	return nil
+}
+
+// place puts hold in the store if it fits in place of r's own.
+func (r *Reservation) place(ctx context.Context, l ledger, hold Hold) error {
+	c, old := r.client, r.hold
+	if hold.Amount.Files < 0 || hold.Amount.Bytes < 0 {
+		return invalidf("cannot reserve %+v, which is negative", hold.Amount)
+	}
 	var refusal *LimitError
-	err = c.store.Reserve(ctx, l.window, hold, func(s Standing) bool {
-		if l.Standing = s; old.ID != "" {
-			l.Holds = slices.DeleteFunc(slices.Clone(s.Holds), func(h Hold) bool { return h.ID == old.ID })
+	err := c.store.Reserve(ctx, l.window, hold, func(s Standing) bool {
+		asked := hold.Amount
+		if l.Standing = s; old.ID != "" || r.id != "" {
+			l.recall(r.ledger, c.Complete)
+			l.Holds = slices.DeleteFunc(slices.Clone(s.Holds), func(h Hold) bool { return strings.HasPrefix(h.ID, cmp.Or(r.hash, old.ID)) })
+			if i := slices.IndexFunc(s.Holds, func(h Hold) bool { return h.ID == old.ID && h.Day == hold.Day }); i >= 0 && r.surelyHeld() {
+				asked = beyond(asked, s.Holds[i].Amount)
+			}
 		}
-		refusal = l.refusal(want)
+		refusal = l.refusal(asked)
 		return refusal == nil || c.opts.Shadow
 	})
 	if err != nil {
@@ -122,17 +120,36 @@ func (r *Reservation) admit(ctx context.Context, want Usage) error {
 		}
 		c.opts.Logger.InfoContext(ctx, "quota: shadow mode granted a reservation", "user", r.user, "refusal", refusal)
 	}
-	r.hold = hold
-	if old.ID != "" {
-		if err := c.store.Release(ctx, r.user, old.ID); err != nil {
-			c.opts.Logger.WarnContext(ctx, "quota: a replaced hold stays until it lapses", "user", r.user, "error", err)
-		}
-	}
+	r.ledger = &l
 	return nil
 }
 
-func (c *Client) leaseEnd(now time.Time) time.Time {
-	return now.Add(c.opts.Lease + time.Millisecond - 1).Truncate(time.Millisecond)
+// beyond returns the parts of want that are more than held. The others were
+// granted before, even if the user has passed a limit since.
+func beyond(want, held Usage) Usage {
+	if want.Files <= held.Files {
+		want.Files = 0
+	}
+	if want.Bytes <= held.Bytes {
+		want.Bytes = 0
+	}
+	return want
+}
+
+// surelyHeld reports whether the lease runs on every host, also on one whose
+// clock is ahead.
+func (r *Reservation) surelyHeld() bool {
+	return r.client.Now().Add(min(r.lease/2, time.Minute)).Before(r.hold.Until)
+}
+
+func (r *Reservation) discard(ctx context.Context, holdID string) {
+	if err := r.client.store.Release(ctx, r.user, holdID); err != nil {
+		r.client.opts.Logger.WarnContext(ctx, "quota: a replaced hold stays until it lapses", "user", r.user, "error", err)
+	}
+}
+
+func leaseEnd(now time.Time, lease time.Duration) time.Time {
+	return now.Add(lease + time.Millisecond - 1).Truncate(time.Millisecond)
 }
 
 // Until returns when the lease lapses.
@@ -151,11 +168,14 @@ func (r *Reservation) Resize(ctx context.Context, want Usage) (err error) {
 	if err := r.checkOpen(ctx); err != nil {
 		return err
 	}
+	if r.id != "" {
+		return r.resizeNamed(ctx, &want)
+	}
 	return r.admit(ctx, want)
 }
 
-// Extend renews the lease. Once it has lapsed, others may have taken the room,
-// so the limits are checked again.
+// Extend renews the lease. Once it has lapsed, or is about to, others may have
+// taken the room, so the limits are checked again.
 func (r *Reservation) Extend(ctx context.Context) (err error) {
 	c := r.client
 	defer c.opts.Observer.end("extend", c.opts.Observer.begin(), &err)
@@ -164,13 +184,16 @@ func (r *Reservation) Extend(ctx context.Context) (err error) {
 	if err := r.checkOpen(ctx); err != nil {
 		return err
 	}
-	if now := c.Now(); now.Before(r.hold.Until) {
-		renewed := r.hold
-		renewed.Until = c.leaseEnd(now)
+	if r.id != "" {
+		return r.resizeNamed(ctx, nil)
+	}
+	if r.surelyHeld() {
+		now, renewed := c.Now(), r.hold
+		renewed.Until = leaseEnd(now, r.lease)
 		if err := c.store.Reserve(ctx, Window{r.user, renewed.Day, renewed.Day, now}, renewed, nil); err != nil {
 			return err
 		}
-		if c.Now().Before(r.hold.Until) { // the renewal came in time
+		if r.surelyHeld() { // the renewal came in time
 			r.hold = renewed
 			return nil
 		}
@@ -199,39 +222,75 @@ func (r *Reservation) Commit(ctx context.Context, actual Usage) (Usage, error) {
 func (r *Reservation) CommitAs(ctx context.Context, id string, actual Usage) (result Result) {
 	c := r.client
 	defer c.opts.Observer.end("commit", c.opts.Observer.begin(), &result.Err)
+	result, warnings := r.count(ctx, cmp.Or(id, r.id), actual)
+	for _, w := range warnings {
+		if c.opts.OnWarning != nil {
+			c.opts.OnWarning(ctx, w)
+		} else {
+			c.opts.Logger.InfoContext(ctx, "quota: a user has reached a share of a limit", "user", w.User, "limit", w.Limit.String(), "percent", w.Percent)
+		}
+	}
+	return result
+}
+
+func (r *Reservation) count(ctx context.Context, id string, actual Usage) (Result, []Warning) {
+	c := r.client
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.commit != nil {
-		return r.repeatCommit(ctx)
+	switch {
+	case r.commit == nil:
+		if err := r.firstCommit(ctx, id, actual); err != nil {
+			return Result{Err: err}, nil
+		}
+	case r.commit.result.Err != nil:
+		r.repeatCommit(ctx)
+	default:
+		return r.commit.result, nil
 	}
+	if r.id != "" {
+		r.markUsed(ctx)
+	}
+	result := r.commit.result
+	if result.Err != nil || result.Duplicate || len(c.opts.WarnAt) == 0 {
+		return result, nil
+	}
+	return result, r.ledger.crossings(c.opts.WarnAt, r.hold.Day, r.commit.write.Delta, result.Total)
+}
+
+// firstCommit returns an error only if nothing was counted.
+func (r *Reservation) firstCommit(ctx context.Context, id string, actual Usage) error {
+	c := r.client
 	if actual.Files < 0 || actual.Bytes < 0 {
-		return Result{Err: invalidf("cannot commit %+v, which is negative", actual)}
+		return invalidf("cannot commit %+v, which is negative", actual)
 	}
 	if err := cmp.Or(validateID(id), ctx.Err()); err != nil {
-		return Result{Err: err}
+		return err
+	}
+	if r.id != "" {
+		r.refresh(ctx)
 	}
 	w := Write{Key: Key{r.user, r.hold.Day}, Delta: actual, ID: id, IDWindow: c.opts.IDWindow, HoldID: r.hold.ID}
 	if settler, ok := c.store.(idSettler); id == "" && (!ok || settler.settlesIDs()) {
 		w.ID, w.IDWindow = r.hold.ID, commitIDWindow
 	}
 	began := c.Now()
-	result = c.store.Add(ctx, w)
-	if result.Err == nil || errors.Is(result.Err, ErrOutcomeUnknown) {
-		r.commit = &commit{w, began, result}
+	result := c.store.Add(ctx, w)
+	if result.Err != nil && !errors.Is(result.Err, ErrOutcomeUnknown) {
+		return result.Err
 	}
-	return result
+	r.commit = &commit{w, began, result}
+	return nil
 }
 
 // repeatCommit tries to settle a commit whose outcome is unknown, while the
 // store surely remembers its id.
-func (r *Reservation) repeatCommit(ctx context.Context) Result {
+func (r *Reservation) repeatCommit(ctx context.Context) {
 	c := r.commit
-	if c.result.Err != nil && c.write.ID != "" && r.client.Now().Sub(c.began) < c.write.IDWindow/2 {
+	if c.write.ID != "" && r.client.Now().Sub(c.began) < c.write.IDWindow/2 {
 		if result := r.client.store.Add(ctx, c.write); result.Err == nil {
 			c.result = result
 		}
 	}
-	return c.result
 }
 
 // Release frees the room without counting anything. It is safe to repeat, and
@@ -244,7 +303,12 @@ func (r *Reservation) Release(ctx context.Context) (err error) {
 		return nil
 	}
 	defer r.client.opts.Observer.end("release", r.client.opts.Observer.begin(), &err)
-	err = r.client.store.Release(ctx, r.user, r.hold.ID)
+	if r.id != "" {
+		r.refresh(ctx)
+	}
+	if r.hold.ID != "" {
+		err = r.client.store.Release(ctx, r.user, r.hold.ID)
+	}
 	r.released = err == nil
 	return err
 }

@@ -115,6 +115,17 @@ var reserveTests = []test{
 		assert.Equal(f, f.today.AddDays(2).Start(time.UTC), refusal.RetryAt)
 		f.reserve(client, usage(1, 10))
 	}},
+	{"ALimitOverDaysHoldsAcrossMidnight", func(f *fixture) {
+		client := f.limited(quota.MaxBytes(100).Over(30))
+		f.wait(12*time.Hour - time.Minute)
+		early := f.reserve(client, usage(1, 1))
+		f.wait(2 * time.Minute)
+		f.commit(f.reserve(client, usage(1, 99)), usage(1, 99))
+		require.ErrorIs(f, early.Resize(f.Context(), usage(1, 100)), quota.ErrOverLimit)
+
+		f.clock.Advance(-time.Minute - time.Second) // a host whose clock is behind
+		assert.EqualValues(f, 99, f.refusal(client, usage(1, 1)).Used)
+	}},
 	{"ANegativeDayIsNotFull", func(f *fixture) {
 		f.add("u", usage(-3, -500))
 		f.reserve(f.limited(quota.MaxBytes(100), quota.MaxFiles(1)), usage(1, 100))
