@@ -30,10 +30,10 @@ func (m *Middleware) count(ctx context.Context, reservation *quota.Reservation, 
 	id := c.event.ID
 	c.event.ID = cmp.Or(id, rand.Text())
 	c.send = func(ctx context.Context) (err error) {
-		if reservation != nil {
-			err = reservation.CommitAs(ctx, id, c.event.Delta).Err
-		} else {
-			_, err = m.client.Apply(ctx, []quota.Event{c.event})
+		if delta := c.event.Delta; reservation != nil && delta == atLeast(delta, quota.Usage{}) {
+			err = reservation.CommitAs(ctx, id, delta).Err
+		} else if _, err = m.client.Apply(ctx, []quota.Event{c.event}); err == nil {
+			m.release(ctx, reservation, c.event.User)
 		}
 		if err == nil && c.replayID != "" {
 			if _, err := m.client.Apply(ctx, []quota.Event{{User: c.event.User, At: c.event.At, ID: c.replayID}}); err != nil {
@@ -44,6 +44,15 @@ func (m *Middleware) count(ctx context.Context, reservation *quota.Reservation, 
 	}
 	if !m.try(ctx, c) || !m.retryLater(ctx, c) {
 		m.report(ctx, c)
+	}
+}
+
+func (m *Middleware) release(ctx context.Context, reservation *quota.Reservation, user string) {
+	if reservation == nil {
+		return
+	}
+	if err := m.call(ctx, reservation.Release); err != nil {
+		m.opts.Logger.WarnContext(ctx, "quotahttp: an upload that has ended holds its room until the lease lapses", "user", user, "error", err)
 	}
 }
 

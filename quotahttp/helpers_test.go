@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -25,7 +26,29 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-var silent = slog.New(slog.DiscardHandler)
+var (
+	silent    = slog.New(slog.DiscardHandler)
+	silentLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
+	protocols = map[string]bool{"HTTP1": false, "HTTP2": true}
+)
+
+// A logBuffer is safe for concurrent use.
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *logBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
 
 func limitTo(limits ...quota.Limit) func(context.Context, string) ([]quota.Limit, error) {
 	return func(context.Context, string) ([]quota.Limit, error) { return limits, nil }
@@ -36,6 +59,8 @@ type setup struct {
 	limits  []quota.Limit
 	policy  quotahttp.Policy
 	handler http.HandlerFunc
+	outer   func(http.Handler) http.Handler
+	user    func(*http.Request) (string, error)
 	store   quota.Store
 	client  quota.Options
 	opts    quotahttp.Options
@@ -52,6 +77,7 @@ type service struct {
 	limiter   *quotahttp.Middleware
 	served    chan struct{}
 	uncounted chan failure
+	log       logBuffer
 }
 
 type failure struct {
@@ -69,6 +95,9 @@ func serve(t *testing.T, c setup) *service {
 	if c.handler == nil {
 		c.handler = accept
 	}
+	if c.user == nil {
+		c.user = sender
+	}
 	s.store = &flakyStore{Store: c.store}
 	c.client.Now, c.client.Logger = s.clock.Now, silent
 	if c.client.Limits == nil {
@@ -76,12 +105,15 @@ func serve(t *testing.T, c setup) *service {
 	}
 	s.quota, err = quota.New(s.store, &c.client)
 	require.NoError(t, err)
-	c.opts.Logger, c.opts.Timeout = c.client.Logger, cmp.Or(c.opts.Timeout, time.Minute)
+	c.opts.Logger, c.opts.Timeout = slog.New(slog.NewTextHandler(&s.log, nil)), cmp.Or(c.opts.Timeout, time.Minute)
 	c.opts.OnLost = func(event quota.Event, err error) { s.uncounted <- failure{event, err} }
-	s.limiter, err = quotahttp.New(s.quota, sender, cmp.Or(c.policy, quotahttp.FailClosed), &c.opts)
+	s.limiter, err = quotahttp.New(s.quota, c.user, cmp.Or(c.policy, quotahttp.FailClosed), &c.opts)
 	require.NoError(t, err)
 
 	limited := s.limiter.Wrap(c.handler)
+	if c.outer != nil {
+		limited = c.outer(limited)
+	}
 	s.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		defer func() { s.served <- struct{}{} }()
 		w.Header().Set("Outer", "kept")

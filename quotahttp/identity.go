@@ -1,11 +1,16 @@
 package quotahttp
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
 	"hash"
+	"io"
+	"maps"
+	"mime/multipart"
 	"net/http"
+	"slices"
 
 	"github.com/quota/quota"
 )
@@ -16,6 +21,7 @@ type identity struct {
 	declared     string
 	request      string // empty without a key
 	body, answer digest
+	form         digest // of a form that was parsed before the middleware
 }
 
 // A digest with no hash costs nothing.
@@ -39,12 +45,33 @@ func identify(r *http.Request) identity {
 	}
 }
 
+// digestForm returns no hash if a file of r's parsed form cannot be read.
+func digestForm(r *http.Request) digest {
+	sum := sha256.New()
+	fmt.Fprintf(sum, "%q", r.PostForm.Encode())
+	files := cmp.Or(r.MultipartForm, &multipart.Form{}).File
+	for _, field := range slices.Sorted(maps.Keys(files)) {
+		for _, header := range files[field] {
+			fmt.Fprintf(sum, "%q %q %d ", field, header.Filename, header.Size)
+			file, err := header.Open()
+			if err != nil {
+				return digest{}
+			}
+			_, err = io.Copy(sum, file)
+			if file.Close(); err != nil {
+				return digest{}
+			}
+		}
+	}
+	return digest{sum}
+}
+
 // eventID is empty for an upload that is like no other.
 func (i identity) eventID(answer http.Header, usage quota.Usage) string {
 	switch {
 	case i.declared != "":
 		return idOf(fmt.Sprintf("declared %q", i.declared))
-	case i.request != "":
+	case i.body.hash != nil:
 		return idOf(fmt.Sprintf("%s %x %d %d", i.replayID(answer), i.body.hash.Sum(nil), usage.Files, usage.Bytes))
 	}
 	return ""

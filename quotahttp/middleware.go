@@ -1,7 +1,7 @@
 // Package quotahttp enforces upload limits in a net/http server.
 //
 // A [Middleware] reserves room before the handler runs, meters the body, and
-// counts one file and the bytes read if the handler succeeds. Otherwise it
+// counts the upload if the handler may have stored it. Otherwise it
 // gives the room back. It answers refusals as application/problem+json.
 package quotahttp
 
@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"sync"
@@ -40,6 +41,12 @@ type Options struct {
 	// it has been logged. Unless err is [quota.ErrOutcomeUnknown], the event
 	// can be given to [quota.Client.Apply] later. Calls can be concurrent.
 	OnLost func(event quota.Event, err error)
+	// Deferred puts off a refusal until the handler reads the body or calls
+	// [Declare]. So a handler can first answer the retry of an upload that it
+	// has, or call [Replace], for a user who has no room for a second copy. A
+	// form that was parsed before the middleware is still refused at once, and
+	// no other code may read the body first.
+	Deferred bool
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
 }
@@ -79,8 +86,10 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 }
 
 // Wrap treats as an upload every request to next that is a POST, PUT or PATCH,
-// or has a body. next has succeeded if it answers 2xx, or 302 or 303 after
-// reading from the body, and no read of the body failed.
+// or has a body. It counts one file and the body's size, whoever read it, if
+// next answers 2xx, or 302 or 303 after the body was read. It does so too if
+// the client leaves after sending all of it, unless next answers 3xx or 4xx.
+// Middlewares can be nested, such as one for the team and one for the user.
 //
 // A request with an Idempotency-Key counts once, as long as its method, URL
 // and body (unless next leaves that unread) are the same, and so are the
@@ -93,7 +102,11 @@ func (m *Middleware) Wrap(next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 			return
 		}
-		user, err := m.user(r)
+		// The user function may read the body too.
+		wire, copied := &countedBody{ReadCloser: cmp.Or(r.Body, io.ReadCloser(http.NoBody))}, *r
+		copied.Body = wire
+		defer removeForm(&copied, r)
+		user, err := m.user(&copied)
 		if err != nil || user == "" {
 			problem{Status: http.StatusUnauthorized, Detail: "The request names no known user."}.write(w)
 			return
@@ -102,13 +115,27 @@ func (m *Middleware) Wrap(next http.Handler) http.Handler {
 			problem{Status: http.StatusBadRequest, Detail: err.Error()}.write(w)
 			return
 		}
-		u, err := m.begin(r, user)
-		if err != nil {
+		for outer := range uploadsOf(r) {
+			if outer.m.client == m.client && outer.user == user { // a route that is wrapped twice
+				next.ServeHTTP(w, &copied)
+				return
+			}
+		}
+		u := m.newUpload(&copied, user, wire)
+		if err := u.begin(); err != nil {
 			m.refuse(w, err)
 			return
 		}
-		u.serve(w, r, next)
+		u.serve(w, &copied, next)
 	})
+}
+
+// removeForm deletes the temporary files of a form that was parsed on a copy of
+// a request. The server removes only those of its own.
+func removeForm(copied, original *http.Request) {
+	if form := copied.MultipartForm; form != nil && form != original.MultipartForm {
+		_ = form.RemoveAll()
+	}
 }
 
 // Close gives the counts that are being retried one last try, and reports

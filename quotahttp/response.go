@@ -18,8 +18,13 @@ type response struct {
 	upload   *upload
 	before   http.Header // what outer handlers had set
 	http1    bool
-	status   int
 	replaced bool
+
+	// What held when the answer began.
+	status     int
+	stated     bool // by WriteHeader or a flush, and not just implied by a write
+	clientLeft bool
+	fromTus    bool
 }
 
 func newResponse(w http.ResponseWriter, r *http.Request, u *upload) *response {
@@ -32,6 +37,7 @@ func (w *response) WriteHeader(status int) {
 	case status < http.StatusOK && status != http.StatusSwitchingProtocols:
 		w.ResponseWriter.WriteHeader(status)
 	case w.start(status):
+		w.stated = true
 		w.ResponseWriter.WriteHeader(status)
 	}
 }
@@ -49,7 +55,7 @@ func (w *response) Flush() { _ = w.FlushError() }
 
 // FlushError serves [http.ResponseController].
 func (w *response) FlushError() error {
-	w.start(http.StatusOK)
+	w.stated = w.start(http.StatusOK)
 	return http.NewResponseController(w.ResponseWriter).Flush()
 }
 
@@ -59,6 +65,7 @@ func (w *response) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 // start fixes the status, and reports whether the answer is the handler's.
 func (w *response) start(status int) bool {
 	if w.status == 0 {
+		w.clientLeft, w.fromTus = w.upload.ctx.Err() != nil, w.Header().Get(tusHeader) != ""
 		w.refuseIfStopped()
 		w.status = status
 	}

@@ -1,10 +1,12 @@
 package quotahttp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"net/http"
 	"sync"
 	"time"
@@ -12,90 +14,123 @@ import (
 	"github.com/quota/quota"
 )
 
-// A body of unknown length reserves as much again as it has sent, within these
-// bounds.
-const (
-	minAhead = 256 << 10
-	maxAhead = 64 << 20
-)
-
 // An upload is one request under way, and its metered body.
 type upload struct {
-	m           *Middleware
-	ctx         context.Context
-	user        string
-	began       time.Time
-	body        io.ReadCloser
-	reservation *quota.Reservation // nil if the store was down at the start
+	m      *Middleware
+	outer  *upload // the same request in a middleware around this one
+	ctx    context.Context
+	user   string
+	began  time.Time
+	length int64 // -1 if unknown
+	tus    tusRequest
+	body   io.ReadCloser
+	wire   *countedBody // body, as it was before the user function saw it
+	taken  bool         // someone read from the body before the handler
+	early  int64        // how much of it, as far as that is known
 
 	// mu is needed because handlers such as proxies read in another goroutine.
-	mu        sync.Mutex
-	held      quota.Usage
-	unlimited bool // the upload has failed open
-	read      int64
-	whole     bool  // the body was read to its end
-	broken    bool  // a read failed, and nothing was declared since
-	stopped   error // why the upload cannot go on
-	declared  *quota.Usage
-	identity  identity
+	mu          sync.Mutex
+	reservation *quota.Reservation // nil if the store was down at the start
+	held        quota.Usage
+	tight       bool       // held is all the room that was left, and less than the body
+	unlimited   bool       // the upload has failed open
+	form        *formMeter // nil unless the body is a multipart form
+	read        int64
+	whole       bool  // the body has arrived in full
+	broken      bool  // a read failed before that, and nothing was declared since
+	stopped     error // why the upload cannot go on
+	declared    *quota.Usage
+	replaced    quota.Usage
+	identity    identity
 }
 
 type uploadKey struct{}
 
+var errNoUpload = fmt.Errorf("%w: the request is not an upload behind the middleware", quota.ErrInvalid)
+
+// uploadsOf returns r in each middleware that it has passed, innermost first.
+func uploadsOf(r *http.Request) iter.Seq[*upload] {
+	return func(yield func(*upload) bool) {
+		u, _ := r.Context().Value(uploadKey{}).(*upload)
+		for u != nil && yield(u) {
+			u = u.outer
+		}
+	}
+}
+
 // Declare tells the middleware what the handler of r is about to store, in
-// place of one file and the bytes read: say, the files in a form. If that is
-// more than was reserved and does not fit, Declare fails; the handler must then
-// store nothing, and the middleware answers for it.
+// place of one file and the body's size: say, the files in a form, or nothing
+// for a retry. If that is more than was reserved and does not fit, Declare
+// fails; the handler must then store nothing, and the middleware answers for it.
 //
 // id, unless empty, names what is stored, and replaces the Idempotency-Key.
 // Uploads of one user with the same id count once, so something that was
 // deleted and is stored again needs a new id.
 func Declare(r *http.Request, id string, usage quota.Usage) error {
-	u, ok := r.Context().Value(uploadKey{}).(*upload)
-	if !ok {
-		return fmt.Errorf("%w: the request is not an upload behind the middleware", quota.ErrInvalid)
-	}
-	if usage.Files < 0 || usage.Bytes < 0 {
-		return fmt.Errorf("%w: cannot declare %+v, which is negative", quota.ErrInvalid, usage)
-	}
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	if u.lacks(usage) {
-		u.stopUnless(u.resize(usage))
-	}
-	u.declared, u.identity.declared = &usage, id
-	u.broken = false // the handler keeps what did arrive
-	return u.stopped
+	return tell(r, usage, func(u *upload) {
+		u.declared, u.identity.declared = &usage, id
+		u.broken = false // the handler keeps what did arrive
+	})
 }
 
-func (m *Middleware) begin(r *http.Request, user string) (*upload, error) {
-	u := &upload{
-		m: m, ctx: r.Context(), user: user, began: m.client.Now(), body: r.Body,
-		held: quota.Usage{Files: 1, Bytes: max(r.ContentLength, 0)}, identity: identify(r),
-	}
-	if u.body == nil {
-		u.body = http.NoBody
-	}
-	u.stopUnless(m.call(u.ctx, func(ctx context.Context) (err error) {
-		u.reservation, err = m.client.Reserve(ctx, user, u.held)
-		return err
-	}))
-	return u, u.stopped
+// Replace tells the middleware that the upload takes the place of old, so that
+// only the difference needs room and counts, even if it is negative. With
+// [Options.Deferred], call it before reading the body.
+//
+// A later call overrides an earlier one. If another request can replace the
+// same file meanwhile, call it again with what was really overwritten.
+func Replace(r *http.Request, old quota.Usage) error {
+	return tell(r, old, func(u *upload) { u.replaced = old })
 }
 
-// stopUnless lets the upload go on if it got its room, or may fail open.
-func (u *upload) stopUnless(err error) {
+// tell passes the handler's word to every middleware around it. If one of them
+// has no room for it, all stop.
+func tell(r *http.Request, usage quota.Usage, note func(*upload)) (err error) {
 	switch {
-	case err == nil || u.stopped != nil:
-	case errors.Is(err, quota.ErrOverLimit):
-		u.stopped = err
-	case down(err) && u.m.policy == FailOpen:
-		u.unlimited = true
-		u.m.opts.Logger.WarnContext(u.ctx, "quotahttp: an upload goes on without limits", "user", u.user, "error", err)
-	default:
-		u.stopped = err
-		u.m.opts.Logger.ErrorContext(u.ctx, "quotahttp: an upload's limits could not be checked", "user", u.user, "error", err)
+	case r.Context().Value(uploadKey{}) == nil:
+		return errNoUpload
+	case usage.Files < 0 || usage.Bytes < 0:
+		return fmt.Errorf("%w: %+v is negative; see Replace for an upload that frees room", quota.ErrInvalid, usage)
 	}
+	for u := range uploadsOf(r) {
+		u.mu.Lock()
+		if note(u); u.declared != nil && err == nil {
+			if need := u.growth(*u.declared); u.lacks(need) {
+				u.stopUnless(u.reserve(atLeast(need, u.held), need))
+			}
+		}
+		err = cmp.Or(err, u.stopped)
+		u.mu.Unlock()
+	}
+	for u := range uploadsOf(r) {
+		u.stop(err)
+	}
+	return err
+}
+
+func (m *Middleware) newUpload(r *http.Request, user string, wire *countedBody) *upload {
+	u := &upload{
+		m: m, ctx: r.Context(), user: user, began: m.client.Now(), length: r.ContentLength,
+		tus: tusRequestOf(r), body: r.Body, wire: wire, form: newFormMeter(r), identity: identify(r),
+	}
+	u.taken = wire.read.Load() > 0
+	if u.outer, _ = u.ctx.Value(uploadKey{}).(*upload); u.outer != nil {
+		u.outer.mu.Lock()
+		if u.outer.taken || u.outer.read > 0 {
+			u.taken, u.early = true, u.outer.size()
+		}
+		u.outer.mu.Unlock()
+	}
+	if files, fields := parsedSize(r); files+fields > 0 {
+		u.taken, u.whole, u.early = true, true, max(u.early, u.length, files+fields)
+		if u.form != nil {
+			u.form.parsed = files
+		}
+		if u.identity.request != "" {
+			u.identity.form = digestForm(r)
+		}
+	}
+	return u
 }
 
 func (u *upload) serve(w http.ResponseWriter, r *http.Request, next http.Handler) {
@@ -105,163 +140,70 @@ func (u *upload) serve(w http.ResponseWriter, r *http.Request, next http.Handler
 	stopRenewing, returned := u.keepLease(), false
 	defer func() {
 		stopRenewing()
-		// The server removes the temporary files of its own request only.
-		if form := inner.MultipartForm; form != nil && form != r.MultipartForm {
-			_ = form.RemoveAll()
-		}
-		if u.end(answer.status, r.ContentLength) && returned {
-			u.m.count(u.ctx, u.reservation, u.charge(answer.Header(), r.ContentLength))
+		removeForm(inner, r)
+		if c := u.end(answer, returned); c != nil {
+			u.m.count(u.ctx, u.reservation, c)
 		} else {
-			u.release()
+			u.m.release(u.ctx, u.reservation, u.user)
 		}
 	}()
+	// A handler that leaves a body unread passes for one that knows its key,
+	// unless the body was gone before.
+	if u.identity.request != "" && u.length != 0 && !u.taken && u.outer == nil && !u.m.opts.Deferred {
+		u.body, u.taken = peek(u.body)
+	}
 	next.ServeHTTP(answer, inner)
 	returned = true
 	answer.refuseIfStopped()
 }
 
-// end closes the meter, and reports whether the handler succeeded.
-func (u *upload) end(status int, length int64) (ok bool) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	switch {
-	case u.stopped != nil, u.broken:
-	case status == 0:
-		// Silence is 200, unless the handler gave up on a client that left.
-		ok = u.ctx.Err() == nil || u.whole || u.read == length || u.declared != nil
-	case status == http.StatusFound || status == http.StatusSeeOther:
-		ok = u.read > 0 // else it is more likely the way to a login page
-	default:
-		ok = status/100 == 2
-	}
-	u.stopped = http.ErrBodyReadAfterClose
-	return ok
-}
-
-// charge returns what to count for an upload that has ended.
-func (u *upload) charge(answer http.Header, length int64) *charge {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	c := &charge{event: quota.Event{User: u.user, At: u.began, Delta: quota.Usage{Files: 1, Bytes: u.read}}}
-	if u.declared != nil {
-		c.event.Delta = *u.declared
-	} else if length != 0 && u.read == 0 && !u.whole {
-		c.event.ID = u.identity.replayID(answer)
-		return c
-	}
-	c.event.ID, c.replayID = u.identity.eventID(answer, c.event.Delta), u.identity.replayID(answer)
-	return c
-}
-
-func (u *upload) release() {
-	if u.reservation == nil {
-		return
-	}
-	if err := u.m.call(u.ctx, u.reservation.Release); err != nil {
-		u.m.opts.Logger.WarnContext(u.ctx, "quotahttp: a failed upload holds its room until the lease lapses", "user", u.user, "error", err)
-	}
-}
+// size returns how much of the body has arrived, whoever read it.
+func (u *upload) size() int64 { return max(u.read, u.early, u.wire.read.Load()) }
 
 // Read hands the handler only bytes that have room.
 func (u *upload) Read(p []byte) (int, error) {
-	if err := u.refusal(); err != nil {
-		return 0, err
+	u.mu.Lock()
+	if u.read == 0 {
+		u.cover() // if that was deferred
+	}
+	stopped := u.stopped
+	if u.mu.Unlock(); stopped != nil {
+		return 0, stopped
 	}
 	n, err := u.body.Read(p)
+	if u.outer != nil && err != nil && errors.Is(err, u.outer.refusal()) && !errors.Is(err, http.ErrBodyReadAfterClose) {
+		u.stop(err)
+	}
+
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if need := (quota.Usage{Files: u.held.Files, Bytes: u.read + int64(n)}); u.lacks(need) {
-		u.stopUnless(u.grow(need))
+	u.read += int64(n)
+	if u.form != nil {
+		u.form.scan(p[:n])
 	}
-	if u.stopped != nil {
+	if u.cover(); u.stopped != nil {
+		u.read -= int64(n)
 		return 0, u.stopped
 	}
-	u.read += int64(n)
 	u.identity.body.add(p[:n])
-	u.whole = u.whole || err == io.EOF
-	u.broken = u.broken || err != nil && !u.whole
+	if err == io.EOF && !u.broken {
+		u.whole, u.early = true, max(u.early, u.length) // what is missing was read elsewhere
+	}
+	u.whole = u.whole || u.read == u.length || u.form != nil && u.form.closed
+	u.broken = !u.whole && (u.broken || err != nil)
 	return n, err
 }
 
 func (u *upload) Close() error { return u.body.Close() }
 
+func (u *upload) stop(err error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.stopped = cmp.Or(u.stopped, err)
+}
+
 func (u *upload) refusal() error {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	return u.stopped
-}
-
-func (u *upload) lacks(need quota.Usage) bool {
-	return u.stopped == nil && !u.unlimited && (need.Files > u.held.Files || need.Bytes > u.held.Bytes)
-}
-
-// grow reserves need and, to spare calls, some more. It looks first, so that
-// its guess is not reported as a refusal, and leaves half of the spare room to
-// the user's other uploads.
-func (u *upload) grow(need quota.Usage) error {
-	ahead := min(max(need.Bytes, minAhead), maxAhead)
-	err := u.m.call(u.ctx, func(ctx context.Context) error {
-		allowances, err := u.m.client.Remaining(ctx, u.user)
-		for _, a := range allowances {
-			// A limit that is passed already may be a shadow one.
-			if a.Limit.Unit == quota.Bytes && a.Held <= a.Limit.Max-a.Used {
-				ahead = min(ahead, (a.Left-(need.Bytes-u.held.Bytes))/2)
-			}
-		}
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	if ahead > 0 {
-		if err := u.resize(quota.Usage{Files: need.Files, Bytes: need.Bytes + ahead}); !errors.Is(err, quota.ErrOverLimit) {
-			return err
-		}
-	}
-	return u.resize(need)
-}
-
-func (u *upload) resize(want quota.Usage) error {
-	err := u.m.call(u.ctx, func(ctx context.Context) error { return u.reservation.Resize(ctx, want) })
-	if err == nil {
-		u.held = want
-	}
-	return err
-}
-
-// keepLease renews the lease until stop is called. A renewal can fail without
-// harm for as long as the lease lasts.
-func (u *upload) keepLease() (stop func()) {
-	if u.reservation == nil {
-		return func() {}
-	}
-	client, done := u.m.client, make(chan struct{})
-	ticker := time.NewTicker(max(u.reservation.Until().Sub(u.began)/4, time.Millisecond))
-	var renewing sync.WaitGroup
-	renewing.Go(func() {
-		defer ticker.Stop()
-		for u.refusal() == nil {
-			select {
-			case <-done:
-				return
-			case <-ticker.C:
-			}
-			if err := u.m.call(u.ctx, u.reservation.Extend); err != nil && !client.Now().Before(u.reservation.Until()) {
-				u.lose(err)
-			}
-		}
-	})
-	return func() {
-		close(done)
-		renewing.Wait()
-	}
-}
-
-// lose makes an upload whose lease has lapsed ask for room at its next read. It
-// is not stopped here: a handler that reads no more may have stored it.
-func (u *upload) lose(err error) {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	u.m.opts.Logger.WarnContext(u.ctx, "quotahttp: an upload lost its lease", "user", u.user, "error", err)
-	u.held.Bytes = u.read
 }

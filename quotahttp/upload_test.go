@@ -24,7 +24,7 @@ import (
 )
 
 func inBothProtocols(t *testing.T, c setup, test func(*service)) {
-	for name, http2 := range map[string]bool{"HTTP1": false, "HTTP2": true} {
+	for name, http2 := range protocols {
 		c.http2 = http2
 		t.Run(name, func(t *testing.T) { test(serve(t, c)) })
 	}

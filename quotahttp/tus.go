@@ -1,0 +1,32 @@
+package quotahttp
+
+import (
+	"net/http"
+	"strconv"
+	"strings"
+)
+
+const tusHeader = "Tus-Resumable"
+
+// A tusRequest is what a request says of itself in the tus protocol, where a
+// POST creates a file and the server keeps every byte that later requests get
+// across. Anyone can send these headers, so they only ever raise a charge, until
+// the answer shows that the handler speaks tus.
+type tusRequest struct {
+	claimed bool
+	creates bool
+	joins   bool  // it copies earlier uploads into one, with no body
+	length  int64 // of the file that it creates
+}
+
+func tusRequestOf(r *http.Request) (t tusRequest) {
+	if t.claimed = r.Header.Get(tusHeader) != ""; !t.claimed {
+		return t
+	}
+	override := r.Header.Get("X-Http-Method-Override")
+	if t.creates = r.Method == http.MethodPost && override != http.MethodPatch; t.creates {
+		t.length, _ = strconv.ParseInt(r.Header.Get("Upload-Length"), 10, 64) // the server refuses a bad one
+		t.joins = strings.HasPrefix(r.Header.Get("Upload-Concat"), "final")
+	}
+	return t
+}
