@@ -11,6 +11,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 )
 
 const idBytes = 16
@@ -90,17 +92,29 @@ func (d disk) remove(user, id string, count func(bytes int64) error) error {
 
 // A batch is the files of one request, out of sight until they are published.
 type batch struct {
-	home, scratch, key string
-	files              []file
+	home, scratch string
+	prefix        string // of the ids of all files under the request's key
+	files         []file
+	earlier       []file // what an earlier request stored under that key
 }
 
 // newBatch gives the same files under the same key the same ids.
-func (d disk) newBatch(user, key string) (*batch, error) {
-	scratch, err := d.scratch()
-	if err != nil {
-		return nil, err
+func (d disk) newBatch(user, key string) (b *batch, err error) {
+	sum := sha256.Sum256([]byte(cmp.Or(key, rand.Text())))
+	b = &batch{home: d.home(user), prefix: hex.EncodeToString(sum[:idBytes/2])}
+	if key != "" {
+		if b.earlier, err = d.list(user); err != nil {
+			return nil, err
+		}
+		b.earlier = slices.DeleteFunc(b.earlier, func(f file) bool { return !strings.HasPrefix(f.ID, b.prefix) })
 	}
-	return &batch{home: d.home(user), scratch: scratch, key: cmp.Or(key, rand.Text())}, nil
+	b.scratch, err = d.scratch()
+	return b, err
+}
+
+// fresh returns the files that no earlier request has stored.
+func (b *batch) fresh() []file {
+	return slices.DeleteFunc(slices.Clone(b.files), func(f file) bool { return slices.Contains(b.earlier, f) })
 }
 
 func (b *batch) add(content io.Reader) error {
@@ -109,7 +123,7 @@ func (b *batch) add(content io.Reader) error {
 		return err
 	}
 	hash := sha256.New()
-	fmt.Fprintf(hash, "%q %d ", b.key, len(b.files))
+	fmt.Fprintf(hash, "%d ", len(b.files))
 	size, err := io.Copy(io.MultiWriter(f, hash), content)
 	if _, onDisk := errors.AsType[*fs.PathError](err); err != nil && !onDisk {
 		err = fmt.Errorf("%w: %w", errBadUpload, err)
@@ -117,7 +131,7 @@ func (b *batch) add(content io.Reader) error {
 	if err := errors.Join(err, f.Close()); err != nil {
 		return err
 	}
-	id := hex.EncodeToString(hash.Sum(nil)[:idBytes])
+	id := b.prefix + hex.EncodeToString(hash.Sum(nil)[:idBytes/2])
 	b.files = append(b.files, file{id, size})
 	return os.Rename(f.Name(), filepath.Join(b.scratch, id))
 }
@@ -127,7 +141,7 @@ func (b *batch) publish() (added []file, err error) {
 	if err := os.MkdirAll(b.home, 0o700); err != nil {
 		return nil, err
 	}
-	for _, f := range b.files {
+	for _, f := range b.fresh() {
 		switch err := os.Link(filepath.Join(b.scratch, f.ID), filepath.Join(b.home, f.ID)); {
 		case err == nil:
 			added = append(added, f)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"bytes"
 	"context"
 	"encoding/json"
@@ -13,13 +12,14 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/examples/internal/demo"
+	"github.com/quota/quota/examples/internal/demotest"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/internal/servertest"
 )
@@ -33,27 +33,12 @@ type visitor struct {
 
 // limited has no daily limit that binds, so that midnight changes no test.
 func limited(t *testing.T, redisURL string) config {
-	return config{dir: t.TempDir(), redisURL: redisURL, dayFiles: 1000, dayBytes: 1 << 20, monthlyBytes: 10_000}
+	return config{Config: demo.Config{Dir: t.TempDir(), RedisURL: redisURL}, dayFiles: 1000, dayBytes: 1 << 20, monthlyBytes: 10_000}
 }
 
 func start(t *testing.T, c config) visitor {
-	ctx, cancel := context.WithCancel(t.Context())
-	output, stdout := io.Pipe()
-	done := make(chan error, 1)
-	go func() {
-		done <- run(ctx, c, stdout)
-		stdout.Close()
-	}()
-	stop := sync.OnceFunc(func() {
-		http.DefaultClient.CloseIdleConnections()
-		cancel()
-		assert.NoError(t, <-done)
-	})
-	t.Cleanup(stop)
-	line, err := bufio.NewReader(output).ReadString('\n')
-	require.NoError(t, err)
-	require.Contains(t, line, "http://127.0.0.1:")
-	return visitor{t, strings.Fields(line)[2], "ada", stop}
+	url, stop := demotest.Start(t, func(ctx context.Context, stdout io.Writer) error { return run(ctx, c, stdout) })
+	return visitor{t, url, "ada", stop}
 }
 
 func (v visitor) as(name string) visitor {
@@ -61,27 +46,12 @@ func (v visitor) as(name string) visitor {
 	return v
 }
 
-// do takes header names and values in turn.
-func (v visitor) do(method, path string, body io.Reader, header ...string) (status int, text string) {
-	req, err := http.NewRequestWithContext(v.Context(), method, v.url+path, body)
-	require.NoError(v, err)
-	req.Header.Set("X-User", v.name)
-	for i := 0; i < len(header); i += 2 {
-		req.Header.Set(header[i], header[i+1])
-	}
-	resp, err := http.DefaultClient.Do(req)
-	require.NoError(v, err)
-	defer resp.Body.Close()
-	raw, err := io.ReadAll(resp.Body)
-	require.NoError(v, err)
-	return resp.StatusCode, string(raw)
-}
-
+// expect takes header names and values in turn.
 func (v visitor) expect(status int, method, path string, body io.Reader, header ...string) string {
 	v.Helper()
-	got, text := v.do(method, path, body, header...)
-	require.Equal(v, status, got, text)
-	return text
+	answer := demotest.Send(v.T, http.DefaultClient, method, v.url+path, body, append(header, "X-User", v.name)...)
+	require.Equal(v, status, answer.Status, answer.Body)
+	return answer.Body
 }
 
 func (v visitor) upload(body io.Reader, header ...string) (files []file) {
@@ -152,10 +122,10 @@ func testService(t *testing.T, c config) {
 	}
 	metrics := ada.expect(http.StatusOK, "GET", "/metrics", nil)
 	assert.Contains(t, metrics, `quota_refusals_total{shadow="false",unit="bytes"} 2`)
-	assert.Equal(t, c.redisURL == "", strings.Contains(metrics, "quota_batch_size_count 0"))
+	assert.Equal(t, c.RedisURL == "", strings.Contains(metrics, "quota_batch_size_count 0"))
 
 	ada.stop()
-	left, err := os.ReadDir(filepath.Join(c.dir, "scratch"))
+	left, err := os.ReadDir(filepath.Join(c.Dir, "scratch"))
 	require.NoError(t, err)
 	assert.Empty(t, left)
 	start(t, c).as("chunked").has(2, 10_000)
@@ -220,6 +190,18 @@ func retriedUpload(v visitor) {
 	v.expect(http.StatusNoContent, "DELETE", "/files/"+id, nil)
 	send("a cat")
 	v.has(2, 10)
+}
+
+func TestARetryAtTheLimitIsAnswered(t *testing.T) {
+	ada := start(t, limited(t, ""))
+	send := func(status int, content string) {
+		body, contentType := form(t, strings.Repeat(content, 10_000))
+		ada.expect(status, "POST", "/files", body, "Content-Type", contentType, "Idempotency-Key", "k")
+	}
+	send(http.StatusCreated, "a")
+	send(http.StatusCreated, "a")
+	send(http.StatusTooManyRequests, "b")
+	ada.has(1, 10_000)
 }
 
 func TestFormWithTooManyFilesStoresNone(t *testing.T) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -58,11 +59,16 @@ func (s *service) upload(w http.ResponseWriter, r *http.Request, user string) er
 		return err
 	}
 	defer batch.close()
+	// A retry needs no room for what it stored before.
+	if err := quotahttp.Replace(r, usageOf(batch.earlier)); err != nil {
+		return err
+	}
 	if err := receive(r, batch); err != nil {
 		return err
 	}
-	// The middleware knows of one file, as long as the whole form.
-	if err := quotahttp.Declare(r, "", usageOf(batch.files)); err != nil {
+	// Those files stay, so the rest needs room of its own. The middleware knows
+	// of one file, as long as the whole form.
+	if err := cmp.Or(quotahttp.Replace(r, quota.Usage{}), quotahttp.Declare(r, "", usageOf(batch.fresh()))); err != nil {
 		return err
 	}
 	added, err := batch.publish()
