@@ -56,7 +56,7 @@ func (c *Client) openLedger(ctx context.Context, user string, day Day) (l ledger
 			l.window.To = latest
 		}
 	}
-	if l.window.From != l.day && day.IsZero() && !c.Complete(l.window.From) {
+	if len(limits) > 0 && day.IsZero() && !c.Complete(l.window.From) {
 		// An error would stop all uploads for the last hour of each day.
 		reportEarlyExpiry.Do(func() {
 			c.opts.Logger.WarnContext(ctx, "quota: since the clocks went back, the oldest day of a limit can expire an hour early; raise the store's TTL by a day")

@@ -107,7 +107,7 @@ func (l Limit) check(now time.Time, ttl time.Duration) (r rule, err error) {
 		}
 	case l.Days < 1 || l.Days > maxRangeDays:
 		return r, invalidf("the limit %q needs 1 to %d days", l, maxRangeDays)
-	case l.Days > 1:
+	default:
 		reach = time.Duration(l.Days) * 24 * time.Hour
 	}
 	switch {

@@ -142,23 +142,24 @@ func TestLimitsThatCannotBeEnforced(t *testing.T) {
 	today, most := quota.DayOf(clock.Now()), quota.MaxBytes(100)
 	for _, tc := range []struct {
 		limit quota.Limit
-		days  time.Duration
+		ttl   time.Duration
 		zone  string
 		want  string
 	}{
-		{most.PerMonth(), 30, "UTC", "the store's TTL is 720h0m0s, and must be 744h0m0s or more"},
-		{most.PerMonth(), 31, "Europe/Berlin", "must be 745h0m0s"},
-		{most.PerMonth(), 31, "Asia/Shanghai", ""},
-		{most.Over(quota.CalendarMonth), 32, "UTC", "needs 1 to 3660 days"},
-		{most.Stored(0, today.AddDays(-30)), 30, "UTC", ""},
-		{most.Stored(0, today.AddDays(-31)), 30, "UTC", "is from 2026-01-29, older than the counters"},
-		{most.Stored(0, today), 30, "UTC", "which has not come"},
-		{most.Stored(0, quota.Day{}), 30, "UTC", "and its day"},
-		{most.Stored(-1, today.AddDays(-1)), 30, "UTC", "a base of 0 or more"},
-		{most.Stored(1, today).Over(2), 30, "UTC", ""},
-		{quota.Limit{quota.Bytes, 100, quota.AllDays}, 30, "UTC", "needs a base"}, // released programs may leave out the names
+		{most, time.Hour, "UTC", "must be 24h0m0s"},
+		{most.PerMonth(), 30 * oneDay, "UTC", "the store's TTL is 720h0m0s, and must be 744h0m0s or more"},
+		{most.PerMonth(), 31 * oneDay, "Europe/Berlin", "must be 745h0m0s"},
+		{most.PerMonth(), 31 * oneDay, "Asia/Shanghai", ""},
+		{most.Over(quota.CalendarMonth), 32 * oneDay, "UTC", "needs 1 to 3660 days"},
+		{most.Stored(0, today.AddDays(-30)), 30 * oneDay, "UTC", ""},
+		{most.Stored(0, today.AddDays(-31)), 30 * oneDay, "UTC", "is from 2026-01-29, older than the counters"},
+		{most.Stored(0, today), 30 * oneDay, "UTC", "which has not come"},
+		{most.Stored(0, quota.Day{}), 30 * oneDay, "UTC", "and its day"},
+		{most.Stored(-1, today.AddDays(-1)), 30 * oneDay, "UTC", "a base of 0 or more"},
+		{most.Stored(1, today).Over(2), 30 * oneDay, "UTC", ""},
+		{quota.Limit{quota.Bytes, 100, quota.AllDays}, 30 * oneDay, "UTC", "needs a base"}, // released programs may leave out the names
 	} {
-		client := agingClient(t, clock, tc.days*oneDay, quota.Options{Location: zone(t, tc.zone), Limits: quotatest.Limits(tc.limit)})
+		client := agingClient(t, clock, tc.ttl, quota.Options{Location: zone(t, tc.zone), Limits: quotatest.Limits(tc.limit)})
 		if _, err := client.Remaining(t.Context(), "u"); tc.want == "" {
 			require.NoError(t, err)
 		} else {
