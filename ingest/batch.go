@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
+	"strings"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/table"
@@ -37,6 +38,7 @@ type batch struct {
 	current       record // the one being decoded
 	records, size int
 	withoutID     int64
+	borrowed      string // by its rows, from their folder
 
 	events  []quota.Event
 	origins []record // of each event
@@ -64,6 +66,10 @@ func (b *batch) add(e quota.Event) {
 }
 
 func (b *batch) skip(why Skip) { b.skips = append(b.skips, skipped{why: why}) }
+
+func (b *batch) skipTable(name tableName) {
+	b.skips = append(b.skips, skipped{SkipOtherTable, strings.Clone(name.String())})
+}
 
 // A fingerprint is a list of strings, to be hashed into an event id. Stores
 // remember these ids, so a change to what goes into one counts events again.

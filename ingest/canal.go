@@ -1,61 +1,103 @@
 package ingest
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
+
+	"golang.org/x/text/encoding/charmap"
 
 	"github.com/quota/quota/internal/table"
 )
 
 // canal decodes a flat message, which holds the rows of one binlog event. Its
-// id and ts change on redelivery, and it has no position.
+// id and ts change on redelivery.
 func (d *decoder) canal(b *batch, m table.Object) error {
-	verb := m.Get("type").Text
+	verb, sql, rows := m.Get("type").Text, m.Get("sql").Text, m.Get("data").Elements()
 	c := change{
-		table:     tableName{database: m.Get("database").Text, table: m.Get("table").Text},
-		at:        m.Get("es"),
-		fullImage: mysqlFullImage,
+		table:       tableName{database: m.Get("database").Text, table: m.Get("table").Text},
+		at:          m.Get("es"),
+		logPosition: cmp.Or(m.Get("gtid").Text, m.Get("_tidb").Members(d.source).Get("commitTs").Text),
+		fullImage:   mysqlFullImage,
+		translate:   d.translateCanal,
 	}
 	switch {
 	case verb == "TRUNCATE":
-		return d.ddl(b, c.table, "truncate table")
+		return d.statement(b, c.table, "truncate table", SkipDDL)
+	case verb == "XAROLLBACK":
+		return errUnlisted
+	case verb == "ERASE" && sql == "":
+		return d.statement(b, c.table, "drop table t", SkipDDL)
 	case m.Get("isDdl").Text == "true":
-		return d.ddl(b, c.table, m.Get("sql").Text)
-	case verb == "QUERY":
-		b.skip(SkipControl)
-		return nil
+		return d.statement(b, c.table, sql, SkipDDL)
+	case !changesRows(verb) && !rows.More() && !m.Get("data").IsObject():
+		return d.statement(b, c.table, sql, SkipControl)
 	case d.foreign(b, c.table):
 		return nil
-	}
-	rows, olds := m.Get("data").Members(nil), m.Get("old").Members(nil)
-	if len(rows) == 0 {
+	case verb == "INIT": // the first load of Alibaba's DTS
+		b.skip(SkipSnapshot)
+		return nil
+	case m.Get("data").Text == "[]" && sql == "":
+		b.skip(SkipControl)
+		return nil
+	case !rows.More():
 		return errors.New("the event has no rows: set binlog_format=ROW in MySQL")
+	}
+	return d.canalRows(b, &c, m)
+}
+
+func (d *decoder) canalRows(b *batch, c *change, m table.Object) error {
+	verb, rows, olds := m.Get("type").Text, m.Get("data").Elements(), m.Get("old").Elements()
+	count := length(rows)
+	if olds.More() && length(olds) != count {
+		olds = table.Elements{}
 	}
 	// Without a primary key, different rows can look the same.
 	var twins map[string]int
-	if len(rows) > 1 && len(m.Get("pkNames").Members(d.source)) == 0 {
+	if keys := m.Get("pkNames").Elements(); count > 1 && !keys.More() {
 		twins = map[string]int{}
 	}
 	var firstErr error
-	for i, row := range rows {
-		var old table.Cell
-		if len(olds) == len(rows) {
-			old = olds[i].Cell
-		}
+	for i := range count {
+		row := rows.Next()
 		c.position = append(c.position[:0], c.at.Text, strconv.Itoa(twins[row.Text]))
 		if twins != nil {
 			twins[row.Text]++
 		}
-		err := d.setImages(&c, verb, row.Cell, old)
+		err := d.setImages(c, verb, row, olds.Next())
 		if err == nil {
-			err = d.addChange(b, &c)
+			err = d.addChange(b, c)
 		}
 		if err != nil && firstErr == nil {
-			firstErr = inRow(err, i, len(rows))
+			firstErr = inRow(err, i, count)
 		}
 	}
 	return firstErr
+}
+
+func length(e table.Elements) (n int) {
+	for ; e.More(); n++ {
+		e.Next()
+	}
+	return n
+}
+
+// translateCanal undoes Canal's way with a binary column, which is to write each
+// byte as a character of Latin-1.
+func (d *decoder) translateCanal(column string, role table.Role, cell *table.Cell) error {
+	if role != table.User || !strings.ContainsFunc(cell.Text, func(r rune) bool { return r < ' ' || r > '~' }) {
+		return nil
+	}
+	sqlType := strings.ToLower(d.message.Get("mysqlType").Members(d.source).Get(column).Text)
+	if !strings.Contains(sqlType, "binary") && !strings.Contains(sqlType, "blob") {
+		return nil
+	}
+	if raw, err := charmap.ISO8859_1.NewEncoder().String(cell.Text); err == nil {
+		*cell = table.Cell{Kind: table.Binary, Text: raw}
+	}
+	return nil
 }
 
 func inRow(err error, i, rows int) error {

@@ -20,6 +20,9 @@ type applyFunc func(context.Context, []quota.Event) ([]quota.Result, error)
 // count sends a batch to the store, then tallies and reports what became of it.
 // A zero patience has no end.
 func (in *Ingester) count(ctx context.Context, b *batch, apply applyFunc, patience time.Duration) error {
+	if in.opts.DryRun {
+		apply = in.pretend
+	}
 	results, stopped := in.settle(ctx, b.events, apply, patience)
 
 	in.mu.Lock()

@@ -18,7 +18,8 @@ var errDecimal = errors.New("it looks like a DECIMAL in base64, whose scale only
 func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 	d.source = m.Get("source").Members(d.source)
 	source := func(name string) string { return d.source.Get(name).Text }
-	op, snapshot := m.Get("op").Text, source("snapshot")
+	op, inSnapshot := m.Get("op").Text, source("snapshot") != "" && source("snapshot") != "false"
+	before, after := m.Get("before"), m.Get("after")
 	c := change{
 		table:     tableName{source("db"), source("schema"), source("table")},
 		at:        d.source.Get("ts_ms"),
@@ -26,8 +27,11 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 		translate: d.translateDebezium,
 	}
 	switch {
+	case m.Index("ddl") >= 0 && inSnapshot: // It drops each table before it describes it.
+		b.skip(SkipDDL)
+		return nil
 	case m.Index("ddl") >= 0:
-		return d.ddl(b, c.table, m.Get("ddl").Text)
+		return d.statement(b, c.table, debeziumDDL(m), SkipDDL)
 	case m.Index("op") < 0, op == "m":
 		b.skip(SkipControl)
 		return nil
@@ -36,14 +40,36 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 	case d.foreign(b, c.table):
 		return nil
 	case op == "t":
-		return errTruncate
-	case op == "r", op == "c" && snapshot != "" && snapshot != "false":
+		return d.statement(b, c.table, "truncate table", SkipDDL)
+	case op == "r", op == "c" && inSnapshot:
 		b.skip(SkipSnapshot)
 		return nil
-	case op != "c" && op != "u" && op != "d":
+	case op == "c", op == "u", op == "d":
+	case before.Kind == table.Null && after.Kind == table.Null:
+		b.skip(SkipControl)
+		return nil
+	default:
 		return fmt.Errorf("the event's op %.40q is unknown", op)
 	}
+	d.locate(&c)
+	d.schema.load(schema)
+	if err := d.setDebeziumImages(&c, op, before, after); err != nil {
+		return err
+	}
+	return d.addChange(b, &c)
+}
 
+// debeziumDDL allows for the connectors that send only a description of the change.
+func debeziumDDL(m table.Object) string {
+	changes := m.Get("tableChanges").Elements()
+	if m.Get("ddl").Kind == table.Null && changes.Next().Members(nil).Get("type").Text == "DROP" {
+		return "drop table t"
+	}
+	return m.Get("ddl").Text
+}
+
+func (d *decoder) locate(c *change) {
+	source := func(name string) string { return d.source.Get(name).Text }
 	switch {
 	case source("connector") == "postgresql" || source("lsn") != "":
 		c.position, c.fullImage = []string{source("lsn"), source("txId")}, postgresFullImage
@@ -52,68 +78,120 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 	default:
 		c.position = []string{c.at.Text, source("file"), source("pos"), source("row")}
 	}
+	if source("file") == "" && source("lsn") == "" { // SQL Server, Db2, Oracle and TiCDC
+		for _, name := range []string{"change_lsn", "commit_lsn", "event_serial_no", "scn", "rs_id", "ssn", "commit_ts"} {
+			if part := source(name); part != "" {
+				c.logPosition += part + " "
+			}
+		}
+	}
+}
+
+func (d *decoder) setDebeziumImages(c *change, op string, before, after table.Cell) error {
 	if op != "c" {
-		d.before = m.Get("before").Members(d.before)
-		if c.before = d.before; !m.Get("before").IsObject() || d.onlyKey(c.before) {
+		d.before = before.Members(d.before)
+		needed := op == "u" || !d.opts.UploadsOnly
+		if c.before = d.before; needed && (!before.IsObject() || d.onlyKey(c.before, op)) {
 			return missingImage(c.fullImage)
 		}
 	}
 	if op != "d" {
-		d.after = m.Get("after").Members(d.after)
-		if c.after = d.after; !m.Get("after").IsObject() {
+		d.after = after.Members(d.after)
+		if c.after = d.after; !after.IsObject() {
 			return errors.New("the event lacks the row's after-image")
 		}
 	}
-	d.schema.load(schema)
-	return d.addChange(b, &c)
+	return nil
 }
 
 // onlyKey reports whether the database logged no more than a row's key. Debezium
-// then fills in nulls, and zeros where a column is NOT NULL.
-func (d *decoder) onlyKey(image table.Object) bool {
-	is := func(m *table.ObjectMapper, role table.Role, test func(table.Cell) bool) bool {
-		mapper, cells, err := m.Bind(image)
-		if err != nil {
-			return false
-		}
-		i, found := mapper.Position(role)
-		return found && test(cells[i])
-	}
+// then fills in nulls, and zeros where a column is NOT NULL. An empty file has a
+// blank size too, so a second sign is needed.
+func (d *decoder) onlyKey(image table.Object, op string) bool {
 	zero := func(c table.Cell) bool {
 		return c.Text == "0" || c.Text == "AA==" || strings.HasPrefix(c.Text, "1970-01-01T00:00:00") || strings.HasPrefix(c.Text, "00000000-0000-")
 	}
-	blank := func(c table.Cell) bool { return c.Text == "" || zero(c) }
-	return is(d.images, table.Bytes, blank) && (is(d.images, table.User, blank) || is(d.dated, table.Time, zero))
-}
-
-// translateDebezium spells out decimals, and the dates and wall-clock times that
-// come as numbers.
-func (d *decoder) translateDebezium(image table.Object, m *table.Mapper, cells []table.Cell) error {
-	for _, role := range []table.Role{table.User, table.Files, table.Bytes, table.BytesHigh, table.BytesLow, table.Deleted, table.Time, table.Day} {
-		i, found := m.Position(role)
-		if !found || cells[i].Text == "" {
-			continue
-		}
-		field, described := d.schema.fields[image[i].Name]
-		var err error
-		switch cell := &cells[i]; {
-		case cell.IsObject():
-			parts := cell.Members(nil)
-			*cell, err = decimal(parts.Get("value").Text, parts.Get("scale").Text)
-		case field.kind == "org.apache.kafka.connect.data.Decimal" && cell.Kind == table.Exact:
-			*cell, err = decimal(cell.Text, field.scale)
-		case role == table.Time || role == table.Day:
-			if cell.Kind == table.Number && (!described || field.kind != "") {
-				*cell = wallClock(*cell)
+	blank := func(c table.Cell) bool { return c.Text == "" || c.Text == "false" || zero(c) }
+	cell := func(m *table.ObjectMapper, role table.Role) (table.Cell, bool) {
+		if mapper, cells, err := m.Bind(image); err == nil {
+			if i, found := mapper.Position(role); found {
+				return cells[i], true
 			}
-		case role == table.Bytes && cell.Text[0] >= 'A' && len(cell.Text)%4 == 0:
-			err = errDecimal
 		}
-		if err != nil {
-			return &table.RowError{Column: image[i].Name, Err: err}
+		return table.Cell{}, false
+	}
+	if size, found := cell(d.images, table.Bytes); !found || !blank(size) {
+		return false
+	}
+	user, _ := cell(d.images, table.User)
+	created, dated := cell(d.dated, table.Time)
+	var hasValue, hasEmptyText bool // outside the key
+	for _, member := range image {
+		if member.Cell != user && !strings.HasSuffix(strings.ToLower(member.Name), "id") {
+			hasValue = hasValue || !blank(member.Cell)
+			hasEmptyText = hasEmptyText || member.Cell == table.Cell{Kind: table.Exact}
 		}
 	}
-	return nil
+	switch {
+	case dated && zero(created):
+		return true
+	case hasValue && dated && !blank(created):
+		return false
+	}
+	return blank(user) || op == "d" && (dated && blank(created) || hasEmptyText && !hasValue)
+}
+
+// translateDebezium spells out decimals and binary users, and the dates and
+// wall-clock times that come as numbers.
+func (d *decoder) translateDebezium(column string, role table.Role, cell *table.Cell) (err error) {
+	field, described := d.schema.fields[column]
+	switch {
+	case cell.IsObject():
+		parts := cell.Members(nil)
+		if parts.Index("scale") < 0 {
+			return errors.New("it is wrapped in its type, as Avro's JSON is: use Debezium's JSON converter")
+		}
+		*cell, err = decimal(parts.Get("value").Text, parts.Get("scale").Text)
+	case cell.Text == "__debezium_unavailable_value":
+		return missingImage(postgresFullImage)
+	case field.kind == "org.apache.kafka.connect.data.Decimal" && cell.Kind == table.Exact:
+		*cell, err = decimal(cell.Text, field.scale)
+	case field.isBytes && role == table.User:
+		raw, bad := base64.StdEncoding.DecodeString(cell.Text)
+		*cell, err = table.Cell{Kind: table.Binary, Text: string(raw)}, bad
+	case cell.Kind == table.Number && field.kind != "" && timeUnits[field.kind] != 0:
+		*cell = sinceEpoch(*cell, timeUnits[field.kind])
+	case role == table.Time || role == table.Day:
+		if cell.Kind == table.Number && (!described || field.kind != "") {
+			*cell = wallClock(*cell)
+		}
+	case role == table.Bytes && cell.Text[0] >= 'A' && len(cell.Text)%4 == 0:
+		err = errDecimal
+	}
+	return err
+}
+
+const day = 24 * time.Hour
+
+// timeUnits are those of the types that count from 1970 on a clock with no zone.
+var timeUnits = map[string]time.Duration{
+	"io.debezium.time.Date":                   day,
+	"io.debezium.time.Timestamp":              time.Millisecond,
+	"io.debezium.time.MicroTimestamp":         time.Microsecond,
+	"io.debezium.time.NanoTimestamp":          time.Nanosecond,
+	"org.apache.kafka.connect.data.Date":      day,
+	"org.apache.kafka.connect.data.Timestamp": time.Millisecond,
+}
+
+func sinceEpoch(c table.Cell, unit time.Duration) table.Cell {
+	switch n, err := strconv.ParseInt(c.Text, 10, 64); {
+	case err != nil:
+		return c
+	case unit == day:
+		return table.Cell{Kind: table.Exact, Text: time.Unix(0, 0).UTC().AddDate(0, 0, int(n)).Format(time.DateOnly)}
+	default:
+		return table.Cell{Kind: table.Exact, Text: time.Unix(n/int64(time.Second/unit), 0).UTC().Format(time.DateTime)}
+	}
 }
 
 // decimal reads a big-endian two's complement number, in base64.
@@ -135,13 +213,13 @@ func decimal(encoded, scale string) (table.Cell, error) {
 	return table.Cell{Kind: table.Number, Text: value.FloatString(places)}, nil
 }
 
-// wallClock reads a DATE, which is days from 1970, or a DATETIME, which is
+// wallClock reads, without its type, a DATE, which is days from 1970, or a DATETIME, which is
 // milliseconds or less from 1970 on a clock with no zone. Debezium never writes
 // seconds, so those are an integer column, and an instant.
 func wallClock(c table.Cell) table.Cell {
 	const dayDigits, secondDigits = 5, 10
 	if days, err := strconv.Atoi(c.Text); err == nil && days > 0 && len(c.Text) <= dayDigits {
-		return table.Cell{Kind: table.Exact, Text: time.Unix(0, 0).UTC().AddDate(0, 0, days).Format(time.DateOnly)}
+		return sinceEpoch(c, day)
 	}
 	if t, err := table.ParseTime(c.Text, time.UTC, ""); err == nil && len(c.Text) > secondDigits {
 		return table.Cell{Kind: table.Exact, Text: t.Format(time.DateTime)}
@@ -156,7 +234,10 @@ type debeziumSchema struct {
 	fields map[string]debeziumField
 }
 
-type debeziumField struct{ kind, scale string }
+type debeziumField struct {
+	kind, scale string
+	isBytes     bool
+}
 
 func (s *debeziumSchema) load(schema table.Cell) {
 	if schema.Text == s.text {
@@ -170,7 +251,9 @@ func (s *debeziumSchema) load(schema table.Cell) {
 		}
 		for _, column := range image.Get("fields").Members(nil) {
 			field := column.Members(nil)
-			s.fields[field.Get("field").Text] = debeziumField{field.Get("name").Text, field.Get("parameters").Members(nil).Get("scale").Text}
+			s.fields[field.Get("field").Text] = debeziumField{
+				field.Get("name").Text, field.Get("parameters").Members(nil).Get("scale").Text, field.Get("type").Text == "bytes",
+			}
 		}
 	}
 }

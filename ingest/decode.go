@@ -4,69 +4,91 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/notes"
 	"github.com/quota/quota/internal/table"
 )
 
-var errFlattened = errors.New("the event has no before-image, since Debezium flattened it: remove the ExtractNewRecordState transform")
+var (
+	errFlattened = errors.New("the event has no before-image, since Debezium flattened it: remove the ExtractNewRecordState transform")
+	errKeyed     = errors.New("more follows a JSON value, as when messages are printed after their keys: print only the values")
+
+	toolNames = map[Format]string{Canal: "Canal", Debezium: "Debezium", Maxwell: "Maxwell"}
+	rowSkips  = map[table.Skip]Skip{table.Filtered: SkipFiltered, table.Removal: SkipDelete, table.Footer: SkipFooter}
+)
 
 // A decoder turns rows and messages into events.
 type decoder struct {
 	opts    Options
 	reading table.Options
+	notes   *notes.Notes
 	rows    *table.ObjectMapper
 	images  *table.ObjectMapper // for the rows inside change events
 	dated   *table.ObjectMapper // the same, but never without the time
 
-	checking  bool // so events need no ids
-	onlyTable string
-	schema    debeziumSchema
+	checking    bool               // so events need no ids
+	format      Format             // of the last message
+	tables      map[tableName]bool // that count
+	firstTable  string
+	schema      debeziumSchema
+	recurrences recurrences
 
 	// Room that each message reuses.
-	message, source, before, after table.Object
-	print                          fingerprint
+	message, source, before, after, old table.Object
+	print                               fingerprint
 }
 
 func newDecoder(opts Options, reading table.Options) *decoder {
-	d := &decoder{opts: opts, reading: reading, rows: table.NewObjectMapper(reading)}
-	// In a database a row is one file, and its id is no event's.
+	d := &decoder{opts: opts, reading: reading, notes: reading.Notes, tables: map[tableName]bool{}}
+	d.usePartition(nil)
+	return d
+}
+
+// usePartition gives the rows that follow the columns of their folder.
+func (d *decoder) usePartition(partition map[string]string) {
+	reading := d.reading
+	reading.Constants = partition
+	d.rows = table.NewObjectMapper(reading)
+
+	// In a database a row is one file, its id is no event's, and the folder in which
+	// its change was filed says nothing of it.
 	reading.Columns = reading.Columns.Without(table.ID)
 	if reading.Columns[table.Files] == "" {
 		reading.Columns = reading.Columns.Without(table.Files)
 	}
-	reading.NullIsZero = true
+	reading.Constants = maps.Clone(partition)
+	maps.DeleteFunc(reading.Constants, func(name, _ string) bool {
+		return !slices.ContainsFunc(reading.Where, func(c table.Condition) bool { return strings.EqualFold(c.Column, name) })
+	})
+	reading.NullIsZero, reading.Images = true, true
 	d.dated = table.NewObjectMapper(reading)
-	reading.Timeless = !opts.UploadDay
+	reading.Timeless = !d.opts.UploadDay
 	d.images = table.NewObjectMapper(reading)
-	return d
 }
 
 // decode adds to b the events of its current record, which is JSON. id is for a
 // row that has none.
-func (d *decoder) decode(b *batch, id string) (err error) {
-	if d.message, err = table.ParseObject(b.current.text, d.message); err != nil {
+func (d *decoder) decode(b *batch, id string) error {
+	schema, format, err := d.open(b.current.text)
+	if err != nil {
 		return err
-	}
-	var schema table.Cell
-	if m := d.message; m.Index("payload") >= 0 && (len(m) == 1 || len(m) == 2 && m.Index("schema") >= 0) {
-		payload := m.Get("payload")
-		if payload.Kind != table.Null && !payload.IsObject() {
-			return errors.New("the payload is not a JSON object")
-		}
-		schema, d.message = m.Get("schema"), payload.Members(nil)
 	}
 	m := d.message
 	if m == nil {
 		b.skip(SkipTombstone)
 		return nil
 	}
-	format := formatOf(m)
-	if want := d.opts.Format; want != format && (want == Canal || want == Debezium || want == Maxwell) {
+	if want := d.opts.Format; want != format && toolNames[want] != "" {
 		return fmt.Errorf("it is no %s event", want)
 	}
-	switch {
+	if format != d.format && format != JSONL {
+		d.notes.Assume(notes.Format, "the change events of %s", toolNames[format])
+	}
+	switch d.format = format; {
 	case format == Canal:
 		return d.canal(b, m)
 	case format == Debezium:
@@ -83,6 +105,64 @@ func (d *decoder) decode(b *batch, id string) (err error) {
 	return d.addRow(b, row, id)
 }
 
+// open sets d.message to a message without what tools wrap it in, or to nil for
+// a tombstone.
+func (d *decoder) open(text string) (schema table.Cell, format Format, err error) {
+	if d.message, err = table.ParseObject(text, d.message); err != nil {
+		return d.openKeyed(text, err)
+	}
+	m := d.message
+	if m.Index("payload") >= 0 && (len(m) == 1 || len(m) == 2 && m.Index("schema") >= 0) {
+		payload := m.Get("payload")
+		if payload.Kind != table.Null && !payload.IsObject() {
+			return schema, "", errors.New("the payload is not a JSON object")
+		}
+		if schema, d.message = m.Get("schema"), payload.Members(nil); len(d.message) > table.MaxColumns {
+			return schema, "", table.ErrTooWide
+		}
+	} else if value, wrapped := consumed(m); wrapped {
+		return d.open(value)
+	}
+	return schema, formatOf(d.message), nil
+}
+
+// consumed returns the value of a Kafka record as kcat -J and rpk print it.
+func consumed(m table.Object) (string, bool) {
+	if m.Index("offset") < 0 || m.Index("partition") < 0 || m.Index("topic") < 0 {
+		return "", false
+	}
+	i := max(m.Index("payload"), m.Index("value"))
+	if i < 0 {
+		return "", false
+	}
+	return cmp.Or(m[i].Text, "null"), true
+}
+
+// openKeyed reads what Kafka's console consumer prints: a key or more, each with
+// a tab after it, and then the value. Two rows in a line look the same, so it
+// takes only a change after a key. notJSON is the error for anything else.
+func (d *decoder) openKeyed(text string, notJSON error) (table.Cell, Format, error) {
+	line := strings.TrimSpace(text)
+	tab := strings.LastIndexByte(line, '\t')
+	if tab < 0 || len(text) > table.MaxRecord {
+		if strings.Contains(line, "}:{") || strings.Contains(line, "} {") || strings.Contains(line, "}-{") {
+			notJSON = fmt.Errorf("%w; perhaps %w", notJSON, errKeyed)
+		}
+		return table.Cell{}, "", notJSON
+	}
+	if key, err := table.ParseObject(line[:tab], nil); err == nil && formatOf(key) != JSONL {
+		return table.Cell{}, "", notJSON
+	}
+	schema, format, err := d.open(line[tab+1:])
+	switch {
+	case err != nil:
+		err = notJSON
+	case format == JSONL && d.message != nil:
+		err = errKeyed
+	}
+	return schema, format, err
+}
+
 // formatOf goes by members that no table of uploads would have together.
 func formatOf(m table.Object) Format {
 	has := func(name string) bool { return m.Index(name) >= 0 }
@@ -93,7 +173,8 @@ func formatOf(m table.Object) Format {
 		return Debezium
 	case has("isDdl"), has("es") && has("data") && has("table"):
 		return Canal
-	case has("database") && (m.Get("data").IsObject() || isMaxwellDDL(kind) || strings.HasPrefix(kind, "bootstrap-")):
+	case has("database") && (m.Get("data").IsObject() || isMaxwellDDL(kind) || strings.HasPrefix(kind, "bootstrap-") ||
+		has("ts") && has("type") && (has("xid") || len(m) <= 4)):
 		return Maxwell
 	}
 	return JSONL
@@ -101,8 +182,15 @@ func formatOf(m table.Object) Format {
 
 // addRow adds the upload that a row of a table stands for, and its soft delete.
 func (d *decoder) addRow(b *batch, row table.Row, id string) error {
+	if row.Skip != 0 {
+		b.skip(rowSkips[row.Skip])
+		return nil
+	}
 	if row.ID == "" {
 		b.withoutID++
+	}
+	if b.borrowed = row.Borrowed; row.Borrowed != "" && id != "" {
+		id = fingerprint{}.with(id, row.Borrowed).id()
 	}
 	upload := quota.Event{User: row.User, At: row.At, Delta: row.Usage, ID: cmp.Or(row.ID, id)}
 	if row.Deleted.IsZero() {

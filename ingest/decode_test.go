@@ -3,6 +3,8 @@ package ingest
 import (
 	"fmt"
 	"os"
+	"runtime"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -12,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/table"
 	"github.com/quota/quota/internal/text"
 )
 
@@ -65,9 +68,16 @@ func decodings() map[string]decoding {
 		none      = Options{}
 		ours      = Options{Tables: []string{"media.files"}}
 		uploadDay = Options{UploadDay: true}
-		insert    = func(pairs ...string) string { return debezium("c", "null", edit(row1, pairs...), mysqlAt) }
-		gone      = edit(row1, "null", `"2026-03-02 09:00:00"`)
-		created   = `"2026-03-01 23:30:00"`
+		uploads   = Options{UploadsOnly: true}
+		typed     = func(column, kind string) string {
+			return `{"field":"` + column + `","name":"io.debezium.time.` + kind + `"}`
+		}
+		ddl = func(table, sql string) string {
+			return `{"source":{` + edit(mysqlAt, "files", table) + `},"ddl":"` + sql + `"}`
+		}
+		insert  = func(pairs ...string) string { return debezium("c", "null", edit(row1, pairs...), mysqlAt) }
+		gone    = edit(row1, "null", `"2026-03-02 09:00:00"`)
+		created = `"2026-03-01 23:30:00"`
 	)
 	return map[string]decoding{
 		"insert":           {insert(), none, "7 03-02 1 100"},
@@ -95,7 +105,7 @@ func decodings() map[string]decoding {
 			enveloped(insert("100", `"AYag"`), `{"type":"bytes","name":"org.apache.kafka.connect.data.Decimal","parameters":{"scale":"2"},"field":"size"}`),
 			none, "7 03-02 1 1000",
 		},
-		"negative NUMERIC":       {insert("100", `{"scale":0,"value":"/wA="}`), none, "7 03-02 1 -256"},
+		"negative NUMERIC":       {insert("100", `{"scale":0,"value":"/wA="}`), none, "negative size, such as -256"},
 		"DECIMAL without schema": {insert("100", `"AYag"`), none, `column "size": it looks like a DECIMAL in base64`},
 
 		"tombstone":           {"null", none, "tombstone"},
@@ -137,7 +147,70 @@ func decodings() map[string]decoding {
 		"unknown type":           {maxwell("upsert", row1, "null"), none, `"upsert" is unknown`},
 		"no time":                {edit(insert(), `"ts_ms":1772442000000,`, ""), none, "the time of the change"},
 		"another format":         {insert(), Options{Format: Canal}, "no canal event"},
-		"overflow":               {maxwell("delete", edit(row1, "100", "-9223372036854775808"), "null"), none, "overflow"},
+		"overflow":               {maxwell("delete", edit(row1, "100", "-9223372036854775808"), "null"), none, "negative size"},
+
+		"live until 9999 as a DATE": {enveloped(insert("null", "2932896"), typed("deleted_at", "Date")), none, "7 03-02 1 100"},
+		"live until 9999 in micros": {insert("null", "253402300799000000"), none, "7 03-02 1 100"},
+		"live until infinity":       {insert("null", "9223372036825200000"), none, "7 03-02 1 100"},
+		"live past the calendar":    {insert("null", `"+10000-01-01T07:59:59Z"`), none, "7 03-02 1 100"},
+		"live at the first second":  {insert("null", "1000"), none, "7 03-02 1 100"},
+		"deleted in micros":         {enveloped(debezium("u", row1, edit(row1, "null", "1772442000000000"), mysqlAt), typed("deleted_at", "MicroTimestamp")), none, "7 03-02 -1 -100"},
+		"deleted on a DATE":         {debezium("u", row1, edit(row1, "null", "20514"), mysqlAt), none, "7 03-02 -1 -100"},
+		"flag of 2":                 {canal("UPDATE", `[{"uid":"7","size":"5","del_flag":"2"}]`, `[{"del_flag":"0"}]`), none, "7 03-02 -1 -5"},
+		"time beside a flag":        {maxwell("update", `{"uid":7,"size":5,"deleted":0,"deleted_at":1772442000}`, `{"deleted_at":0}`), none, "7 03-02 -1 -5"},
+		"status as deleted":         {maxwell("insert", `{"uid":7,"size":5,"state":"live"}`, "null"), Options{Columns: "deleted=state"}, "--where state="},
+		"owner cleared":             {debezium("u", row1, edit(row1, `"user_id":7`, `"user_id":null`), postgres), none, "7 03-02 -1 -100"},
+		"padded user":               {insert(":7", `:"ann     "`), none, "ann 03-02 1 100"},
+		"text in a BINARY":          {enveloped(insert(":7", `:"YW5uAAA="`), `{"type":"bytes","field":"user_id"}`), none, "ann 03-02 1 100"},
+		"UUID in a BINARY":          {enveloped(insert(":7", `:"ChssPQAATl+Km8DR4vOktQ=="`), `{"type":"bytes","field":"user_id"}`), none, "it is binary"},
+		"UTF-8 in a VARBINARY":      {edit(canal("INSERT", `[{"uid":"zoÃ©","size":"5"}]`, "null"), `"es"`, `"mysqlType":{"uid":"varbinary(9)"},"es"`), none, "zoé 03-02 1 5"},
+		"Avro's union":              {insert("100", `{"long":100}`), none, "Avro"},
+		"value not logged":          {insert(":7", `:"__debezium_unavailable_value"`), none, "REPLICA IDENTITY FULL"},
+		"key and empty text":        {debezium("d", `{"id":1,"user_id":7,"size":0,"name":""}`, "null", postgres), none, "REPLICA IDENTITY FULL"},
+		"key and a default":         {debezium("d", `{"id":1,"user_id":7,"size":0,"kind":"jpg","created_at":null}`, "null", postgres), none, "REPLICA IDENTITY FULL"},
+		"empty file with a name":    {debezium("d", `{"id":1,"user_id":7,"size":0,"name":"a","note":""}`, "null", postgres), none, "7 03-02 -1 0"},
+		"empty file with no owner":  {debezium("d", edit(row1, "100", "0", ":7", ":null"), "null", postgres), none, "unchanged"},
+
+		"enters the filter":      {maxwell("update", `{"uid":7,"size":5,"state":"b"}`, `{"state":"new"}`), Options{Where: []string{"state=a,b"}}, "7 03-02 1 5"},
+		"moves within it":        {maxwell("update", `{"uid":7,"size":5,"state":"b"}`, `{"state":"a"}`), Options{Where: []string{"state=a,b"}}, "unchanged"},
+		"leaves it for null":     {maxwell("update", `{"uid":7,"size":5,"state":null}`, `{"state":"a"}`), Options{Where: []string{"state!=NULL"}}, "7 03-02 -1 -5"},
+		"a folder's size":        {maxwell("insert", `{"uid":7,"size":-1,"is_dir":true}`, "null"), Options{Where: []string{"is_dir=0"}}, "filtered"},
+		"only uploads: delete":   {maxwell("delete", row1, "null"), uploads, "delete"},
+		"only uploads: undelete": {maxwell("update", row1, `{"deleted_at":"2026-03-02 09:00:00"}`), uploads, "unchanged"},
+		"only uploads: shrinks":  {maxwell("update", row1, `{"size":130}`), uploads, "delete"},
+		"only uploads: grows":    {maxwell("update", row1, `{"size":30}`), uploads, "7 03-02 0 70"},
+		"only uploads: owner":    {maxwell("update", row1, `{"user_id":8}`), uploads, "7 03-02 1 100"},
+		"only uploads: truncate": {canal("TRUNCATE", "null", "null"), uploads, "ddl"},
+		"only uploads: debit":    {`{"user":"a","day":"2026-03-01","files":-1,"bytes":-5}`, uploads, "delete"},
+		"source zone":            {insert(created, "1772407800000"), Options{UploadDay: true, SourceLocation: time.UTC}, "7 03-02 1 100"},
+		"source zone of a DATE":  {insert(created, "20513"), Options{UploadDay: true, SourceLocation: time.FixedZone("", -11*3600)}, "7 03-01 1 100"},
+
+		"table dropped":          {ddl("files", "DROP TABLE `files` /* generated by server */"), ours, "dropped"},
+		"table replaced":         {ddl("files", "create or replace table files (id int)"), ours, "dropped"},
+		"partition exchanged":    {ddl("files", `-- archive\nALTER TABLE files EXCHANGE PARTITION p1 WITH TABLE old`), ours, "dropped"},
+		"one of two dropped":     {ddl("tmp,files", "DROP TABLE tmp, files"), ours, "dropped"},
+		"database dropped":       {`{"type":"database-drop","database":"media"}`, ours, "dropped"},
+		"other database dropped": {ddl("", "DROP DATABASE IF EXISTS `test`"), ours, "ddl"},
+		"dropped in a snapshot":  {edit(ddl("files", "DROP TABLE IF EXISTS files"), `"row":0`, `"snapshot":"true"`), ours, "ddl"},
+		"column dropped":         {ddl("files", "ALTER TABLE files DROP partition_key"), ours, "ddl"},
+		"shadow dropped":         {ddl("_files_del", "DROP TABLE _files_del"), Options{Tables: []string{"*files*"}}, "other_table"},
+		"shadow of pt-osc":       {edit(insert(), "files", "_files_new"), Options{Tables: []string{"media.*"}}, "other_table"},
+		"shadow by name":         {edit(insert(), "files", "_files_new"), Options{Tables: []string{"_files_new"}}, "7 03-02 1 100"},
+		"XA commit":              {canal("XACOMMIT", "null", "null"), none, "control"},
+		"watermark":              {canal("TIDB_WATERMARK", "null", "null"), none, "control"},
+		"no row matched":         {canal("UPDATE", "[]", "[]"), none, "control"},
+		"statement format":       {canal("DELETE", "null", "null"), none, "binlog_format=ROW"},
+		"Maxwell's marker":       {`{"database":"media","table":"files","type":"heartbeat","ts":1772442000}`, none, "control"},
+		"Debezium's marker":      {debezium("x", "null", "null", mysqlAt), none, "control"},
+
+		"printed with its time": {"CreateTime:1772442000000\tnull\t" + insert(), none, "7 03-02 1 100"},
+		"printed tombstone":     {`{"id":1}` + "\tnull", none, "tombstone"},
+		"two rows in a line":    {row1 + "\t" + row1, none, "print only the values"},
+		"two changes in a line": {insert() + "\t" + insert(), none, "not JSON"},
+		"key before a colon":    {`{"id":1}:` + insert(), none, "print only the values"},
+		"rpk":                   {`{"topic":"t","value":` + strconv.Quote(insert()) + `,"partition":0,"offset":4}`, none, "7 03-02 1 100"},
+		"kcat's tombstone":      {`{"topic":"t","partition":0,"offset":4,"key":"1","payload":null}`, none, "tombstone"},
+		"too wide a row":        {maxwell("insert", `{"uid":7,"size":5`+strings.Repeat(`,"":0`, table.MaxColumns)+"}", "null"), none, "more columns than the limit"},
 
 		"plain row":              {`{"user":"a","day":"2026-03-01","bytes":5,"type":"insert","database":"x","op":"put"}`, none, "a 03-01 1 5"},
 		"soft-deleted plain row": {gone, none, "7 03-01 1 100; 7 03-02 -1 -100"},
@@ -150,6 +223,7 @@ func TestDecode(t *testing.T) {
 		b, err := decodeOne(t, c.opts, c.message)
 		if err != nil {
 			assert.ErrorContains(t, err, c.want, name)
+			assert.NotContains(t, []string{"ddl", "control", "delete"}, c.want, "%s: %v", name, err)
 			continue
 		}
 		var got []string
@@ -209,6 +283,33 @@ func TestDifferentChangesDifferInID(t *testing.T) {
 	}
 }
 
+func TestOddUsersAreNamedInAWarning(t *testing.T) {
+	for user, want := range map[string]string{`"ChssPQAATl+Km8DR4vOktQ=="`: "base64", `"Bw=="`: "decimal", `"7.00"`: "decimal", "-5": "unsigned"} {
+		j := newJob(t, newStore(t), nil, Options{})
+		require.NoError(t, j.Messages(t.Context(), []Message{{Value: []byte(maxwell("insert", edit(row1, ":7", ":"+user), "null"))}}))
+		require.Len(t, j.Explain().Warnings, 1, user)
+		assert.Contains(t, j.Explain().Warnings[0], want)
+	}
+}
+
+func TestEqualChangesAtOtherPositionsCountOnceEach(t *testing.T) {
+	const oracle = `"connector":"oracle","ts_ms":1772442000000,"db":"media","table":"files","scn":"N"`
+	for _, insert := range []string{
+		debezium("c", "null", row1, oracle),
+		edit(canal("INSERT", "["+row1+"]", "null"), `"es"`, `"_tidb":{"commitTs":N},"es"`),
+		edit(canal("INSERT", "["+row1+"]", "null"), `"es"`, `"gtid":"a:1-N","es"`),
+	} {
+		store := newStore(t)
+		for _, positions := range [][]string{{"1", "3", "1", "3"}, {"3"}, {"3", "1"}} {
+			j := newJob(t, store, nil, Options{})
+			for _, n := range positions {
+				require.NoError(t, j.Messages(t.Context(), []Message{{Value: []byte(edit(insert, `N"`, n+`"`, "N}", n+"}"))}}))
+			}
+			assert.Equal(t, []string{"7,2026-03-02,2,200"}, stored(t, store), insert)
+		}
+	}
+}
+
 func FuzzDecode(f *testing.F) {
 	for _, c := range decodings() {
 		f.Add(c.message, c.opts.UploadDay)
@@ -226,7 +327,12 @@ func FuzzDecode(f *testing.F) {
 		reading, err := opts.reading(loc)
 		require.NoError(t, err)
 		d, first, second := newDecoder(opts, reading), batch{current: record{text: message}}, batch{current: record{text: message}}
-		if err := d.decode(&first, "x"); err != nil {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		err = d.decode(&first, "x")
+		runtime.ReadMemStats(&after)
+		require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(8<<20+4096*len(message)))
+		if err != nil {
 			require.Equal(t, text.Safe(err.Error()), err.Error())
 			return
 		}

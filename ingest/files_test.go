@@ -119,6 +119,39 @@ func TestFolderOfMixedFormats(t *testing.T) {
 	assert.Equal(t, []string{"a,2026-03-01,2,3"}, stored(t, store))
 }
 
+func TestEqualFilesOfTwoPartitionsBothCount(t *testing.T) {
+	for _, content := range []string{"user,bytes\na,1\n", `{"user":"a","bytes":1}`} {
+		dir := t.TempDir()
+		for _, partition := range []string{"dt=2026-03-01", "dt=2026-03-02"} {
+			require.NoError(t, os.Mkdir(filepath.Join(dir, partition), 0o700))
+			require.NoError(t, os.WriteFile(filepath.Join(dir, partition, "0"), []byte(content), 0o600))
+		}
+		store := newStore(t)
+		j := newJob(t, store, nil, Options{})
+		require.NoError(t, j.Files(t.Context(), dir))
+		t.Chdir(filepath.Join(dir, "dt=2026-03-02"))
+		require.NoError(t, j.Files(t.Context(), "0"))
+		assert.ElementsMatch(t, []string{"a,2026-03-01,1,1", "a,2026-03-02,1,1"}, stored(t, store))
+		assert.Empty(t, j.Explain().Warnings)
+	}
+}
+
+func TestAWiderFilterCountsOnlyTheNewRows(t *testing.T) {
+	store, path := newStore(t), writeFile(t, "user,day,bytes,kind\na,2026-03-01,1,jpg\na,2026-03-01,2,png\na,2026-03-01,4,dir\n")
+	for where, want := range []string{"a,2026-03-01,1,2", "a,2026-03-01,2,3"} {
+		require.NoError(t, newJob(t, store, nil, Options{Where: []string{"kind=png", "kind!=dir"}[where:]}).Files(t.Context(), path))
+		assert.Equal(t, []string{want}, stored(t, store))
+	}
+}
+
+func TestDryRunNeverCallsTheStore(t *testing.T) {
+	j := newJob(t, struct{ quota.Store }{}, nil, Options{DryRun: true, Tables: []string{"files"}})
+	require.NoError(t, j.Files(t.Context(), "testdata/debezium.jsonl"))
+	require.NoError(t, j.Stream(t.Context(), "stdin", strings.NewReader(header+",a,2026-03-01,1\n,a,2026-03-01,1\n")))
+	assert.Equal(t, quota.Usage{Files: 3, Bytes: 302}, j.Summary().Total)
+	assert.Len(t, j.Explain().First, listed)
+}
+
 func TestFileThatChangesAfterItsCheck(t *testing.T) {
 	const content = header + "1,a,2026-03-01,1\n"
 	change := func(to string) ([]string, error) {
@@ -185,7 +218,7 @@ func TestSummaryOfVeryManyUsersKeepsTheLargest(t *testing.T) {
 func TestBadOptions(t *testing.T) {
 	client, err := quota.New(newStore(t), nil)
 	require.NoError(t, err)
-	for _, opts := range []Options{{Format: "xml"}, {Encoding: "morse"}, {Columns: "owner"}, {DateOrder: "ydm"}, {Decimal: "dot"}, {Tables: []string{"["}}} {
+	for _, opts := range []Options{{Format: "xml"}, {Encoding: "morse"}, {Columns: "owner"}, {DateOrder: "ydm"}, {Decimal: "dot"}, {Tables: []string{"["}}, {Dialect: "excel"}, {Where: []string{"size>5"}}} {
 		_, err := New(client, &opts)
 		assert.ErrorIs(t, err, quota.ErrInvalid, "%+v", opts)
 	}

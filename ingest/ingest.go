@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/notes"
 	"github.com/quota/quota/internal/table"
 )
 
@@ -68,6 +69,22 @@ type Options struct {
 	RetryFor time.Duration
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
+
+	// Dialect is "standard", "spark", "mysql", "postgres" or "plain": how CSV or TSV
+	// quotes and escapes. Default detected.
+	Dialect string
+	// Where has conditions that a row must all meet, each as "status=active,shared"
+	// or "is_dir!=1". A change that makes a row meet them is an upload, and one that
+	// makes it cease to is a delete.
+	Where []string
+	// SourceLocation is the zone of times that have none. Default the client's.
+	SourceLocation *time.Location
+	// UploadsOnly never takes anything off a counter. It ignores deletes, soft
+	// deletes and their undoing, and counts a resize only if the file grows.
+	UploadsOnly bool
+	// DryRun never calls the store. The summary is then what an empty store would
+	// have counted, and [Ingester.Explain] has the first events.
+	DryRun bool
 }
 
 // A Reject is a row or message that did not count, or may not have.
@@ -88,8 +105,8 @@ func (r Reject) String() string {
 	return (&table.RowError{File: r.Source, Line: r.Line, Column: r.Column, Err: r.Err}).Error()
 }
 
-// An Ingester counts input, one source at a time. Only Summary may be called
-// while another method runs.
+// An Ingester counts input, one source at a time. Only Summary and Explain may be
+// called while another method runs.
 type Ingester struct {
 	client  *quota.Client
 	opts    Options
@@ -99,8 +116,11 @@ type Ingester struct {
 	checked, done int64
 	answered      bool // whether the store ever has
 
-	mu    sync.Mutex
-	tally tally
+	logged []string
+
+	mu      sync.Mutex
+	tally   tally
+	preview preview
 }
 
 // New returns an Ingester that counts with client, in its zone. opts may be nil.
@@ -124,6 +144,7 @@ func New(client *quota.Client, opts *Options) (*Ingester, error) {
 	if in.opts.OnProgress == nil {
 		in.opts.OnProgress = func(int64, int64) {}
 	}
+	in.tally.DryRun = in.opts.DryRun
 	in.decoder = newDecoder(in.opts, in.reading)
 	return in, nil
 }
@@ -136,13 +157,20 @@ func (o Options) Validate() error {
 
 func (o Options) reading(loc *time.Location) (table.Options, error) {
 	columns, err := table.ParseColumns(o.Columns)
+	where, badWhere := table.ParseConditions(o.Where)
 	reading := table.Options{
-		Format:    table.Format(o.Format),
-		Encoding:  o.Encoding,
-		Columns:   columns,
-		Location:  loc,
-		DateOrder: table.DateOrder(o.DateOrder),
-		Decimal:   table.Decimal(o.Decimal),
+		Format:         table.Format(o.Format),
+		Encoding:       o.Encoding,
+		Columns:        columns,
+		Location:       loc,
+		DateOrder:      table.DateOrder(o.DateOrder),
+		Decimal:        table.Decimal(o.Decimal),
+		Dialect:        table.Dialect(o.Dialect),
+		Where:          where,
+		SourceLocation: o.SourceLocation,
+		UploadsOnly:    o.UploadsOnly,
+		UploadDay:      o.UploadDay,
+		Notes:          &notes.Notes{},
 	}
 	switch o.Format {
 	case "", CSV, TSV, JSONL:
@@ -156,7 +184,7 @@ func (o Options) reading(loc *time.Location) (table.Options, error) {
 			err = fmt.Errorf("the table %q is no name or pattern", pattern)
 		}
 	}
-	if err = cmp.Or(err, reading.Validate()); err != nil {
+	if err = cmp.Or(err, badWhere, reading.Validate()); err != nil {
 		return reading, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	return reading, nil

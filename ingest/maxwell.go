@@ -6,6 +6,9 @@ import (
 	"github.com/quota/quota/internal/table"
 )
 
+// Maxwell leaves out the old values if only excluded columns changed.
+const maxwellFullImage = mysqlFullImage + ", and no exclude_columns in Maxwell"
+
 func isMaxwellDDL(verb string) bool {
 	return strings.HasPrefix(verb, "table-") || strings.HasPrefix(verb, "database-")
 }
@@ -17,17 +20,21 @@ func (d *decoder) maxwell(b *batch, m table.Object) error {
 	c := change{
 		table:     tableName{database: m.Get("database").Text, table: m.Get("table").Text},
 		at:        m.Get("ts"),
-		fullImage: mysqlFullImage,
+		fullImage: maxwellFullImage,
 	}
 	switch {
+	case verb == "table-drop" && m.Get("sql").Text == "":
+		return d.statement(b, c.table, "drop table t", SkipDDL)
+	case verb == "database-drop":
+		return d.statement(b, c.table, "drop database "+c.table.database, SkipDDL)
 	case isMaxwellDDL(verb):
-		return d.ddl(b, c.table, m.Get("sql").Text)
+		return d.statement(b, c.table, m.Get("sql").Text, SkipDDL)
 	case d.foreign(b, c.table):
 		return nil
 	case verb == "bootstrap-insert":
 		b.skip(SkipSnapshot)
 		return nil
-	case strings.HasPrefix(verb, "bootstrap-"):
+	case strings.HasPrefix(verb, "bootstrap-"), !changesRows(verb) && len(m.Get("data").Members(d.after)) == 0:
 		b.skip(SkipControl)
 		return nil
 	}

@@ -3,7 +3,12 @@ package ingest
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"strings"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/text"
 )
 
 // A Message is one JSON row or change event from a queue.
@@ -36,5 +41,64 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 			b.rejects = append(b.rejects, b.current.reject(err))
 		}
 	}
+	in.logNotes(slog.LevelInfo, "quota: assumed", in.reading.Notes.Assumptions())
+	in.logNotes(slog.LevelWarn, "quota: check the input", in.reading.Notes.Warnings())
 	return in.count(ctx, &b, in.client.Apply, 0)
+}
+
+// Table returns the first table whose changes counted, or "". A consumer keeps it
+// with its offsets, for [Ingester.ExpectTable].
+func (in *Ingester) Table() string { return in.decoder.firstTable }
+
+// ExpectTable takes what Table returned in an earlier run on the same queue.
+// Without [Options.Tables], any other table is then an error, as it was in that run.
+func (in *Ingester) ExpectTable(name string) error { return in.decoder.expectTable(name) }
+
+// A Loss is messages that a queue dropped before they were read.
+type Loss struct {
+	// Messages is zero if their number is not known.
+	Messages int64 `json:"messages"`
+	// From and To are the days on which they can have been sent. From is zero if
+	// it is not known.
+	From quota.Day `json:"from,omitzero"`
+	To   quota.Day `json:"to"`
+}
+
+func (l *Loss) Error() string {
+	what, days := "messages", "--from "+l.From.String()+" --to "+l.To.String()
+	if l.Messages > 0 {
+		what = "up to " + text.Plural(l.Messages, "message")
+	}
+	if l.From.IsZero() {
+		days = "every day --to " + l.To.String()
+	}
+	return "the queue lost " + what + " that had not been counted: reconcile " + days
+}
+
+// ReportLoss adds to [Summary.Lost] the messages that were sent between two times,
+// of which the first may be zero. It logs an error if that adds a day to reconcile.
+func (in *Ingester) ReportLoss(cause string, messages int64, from, to time.Time) {
+	loss := Loss{Messages: messages, To: quota.DayOf(to.In(in.reading.Location))}
+	if !from.IsZero() {
+		loss.From = quota.DayOf(from.In(in.reading.Location))
+	}
+	if loss.From.After(loss.To) { // Producers' clocks differ.
+		loss.From, loss.To = loss.To, loss.From
+	}
+	in.mu.Lock()
+	earlier := in.tally.Lost
+	if earlier != nil {
+		loss.Messages += earlier.Messages
+		if earlier.From.IsZero() || !loss.From.IsZero() && earlier.From.Before(loss.From) {
+			loss.From = earlier.From
+		}
+		if earlier.To.After(loss.To) {
+			loss.To = earlier.To
+		}
+	}
+	in.tally.Lost = &loss
+	in.mu.Unlock()
+	if earlier == nil || earlier.From != loss.From || earlier.To != loss.To {
+		in.opts.Logger.Error("quota: "+loss.Error(), "cause", cause)
+	}
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"strconv"
 	"strings"
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/folder"
 	"github.com/quota/quota/internal/table"
 	"github.com/quota/quota/internal/text"
 )
@@ -22,12 +24,13 @@ const shownRejects = 10
 
 // A checkedFile is a file as it was when it was read whole.
 type checkedFile struct {
-	path   string
-	size   int64
+	folder.File
 	digest string
 }
 
-// Files counts the files at paths, and those in folders. It reads them all
+// Files counts the files at paths, and those in folders, where a partition such as
+// day=2026-03-01 stands for a column. It refuses the output of a job that has not
+// finished, and a table format that keeps old files. It reads all files
 // before it counts any, so that a bad row changes nothing. If the store cannot
 // tell whether some rows counted, it goes on, and returns
 // [quota.ErrOutcomeUnknown] at the end.
@@ -42,12 +45,12 @@ func (in *Ingester) Files(ctx context.Context, paths ...string) error {
 	}
 	return in.run(ctx, func(ctx context.Context, emit func(*batch) error) error {
 		for _, file := range files {
-			again, err := in.scanFile(ctx, file, emit)
+			digest, err := in.scanFile(ctx, file, emit)
 			if err != nil {
 				return err
 			}
-			if again != file {
-				return fmt.Errorf("%s changed while it was being counted: reconcile its days", text.Safe(file.path))
+			if digest != file.digest {
+				return fmt.Errorf("%s changed while it was being counted: reconcile its days", text.Safe(file.Path))
 			}
 		}
 		return nil
@@ -55,56 +58,71 @@ func (in *Ingester) Files(ctx context.Context, paths ...string) error {
 }
 
 func (in *Ingester) check(ctx context.Context, paths []string) ([]checkedFile, error) {
-	var (
-		files []checkedFile
-		bad   badRows
-	)
+	listed, err := folder.List(paths, in.reading.Notes)
+	if err != nil {
+		return nil, err
+	}
 	in.decoder.checking = true
 	defer func() { in.decoder.checking = false }()
-	note := func(b *batch) error {
-		in.checked += int64(b.records)
-		in.opts.OnProgress(in.checked, in.done)
-		if !in.opts.SkipBad {
-			bad.add(b.rejects)
+	var (
+		files  []checkedFile
+		bad    badRows
+		copies copies
+	)
+	for _, f := range listed {
+		if !f.Info.Mode().IsRegular() {
+			return nil, fmt.Errorf("%s is no regular file, and cannot be read twice", text.Safe(f.Path))
 		}
-		return nil
-	}
-	for _, path := range paths {
-		names, err := table.List(path)
+		file, withoutID, borrowed := checkedFile{File: f}, int64(0), ""
+		file.digest, err = in.scanFile(ctx, file, func(b *batch) error {
+			in.checked += int64(b.records)
+			in.opts.OnProgress(in.checked, in.done)
+			if withoutID, borrowed = withoutID+b.withoutID, cmp.Or(borrowed, b.borrowed); !in.opts.SkipBad {
+				bad.add(b.rejects)
+			}
+			return nil
+		})
 		if err != nil {
 			return nil, err
 		}
-		if len(names) == 0 {
-			return nil, fmt.Errorf("%s: the folder has no data files", text.Safe(path))
+		if files = append(files, file); withoutID > 0 {
+			copies.add(file.digest+borrowed, f.Path)
 		}
-		for _, name := range names {
-			info, err := os.Stat(name)
-			if err != nil {
-				return nil, err
-			}
-			if !info.Mode().IsRegular() {
-				return nil, fmt.Errorf("%s is no regular file, and cannot be read twice", text.Safe(name))
-			}
-			file, err := in.scanFile(ctx, checkedFile{path: name, size: info.Size()}, note)
-			if err != nil {
-				return nil, err
-			}
-			files = append(files, file)
-		}
+	}
+	if len(copies.pairs) > 0 {
+		in.reading.Notes.Warn("Files with the same rows and no ids count as one: %s", strings.Join(copies.pairs, "; "))
 	}
 	return files, bad.err("nothing was counted")
 }
 
+// copies finds the files whose rows get the same ids.
+type copies struct {
+	first map[string]string // the path for each content
+	pairs []string
+}
+
+func (c *copies) add(content, path string) {
+	switch first, found := c.first[content]; {
+	case c.first == nil:
+		c.first = map[string]string{content: path}
+	case !found:
+		c.first[content] = path
+	case len(c.pairs) < shownRejects:
+		c.pairs = append(c.pairs, text.Safe(first)+" and "+text.Safe(path))
+	case len(c.pairs) == shownRejects:
+		c.pairs = append(c.pairs, "…")
+	}
+}
+
 // scanFile leaves out what was appended since the file's size was taken.
-func (in *Ingester) scanFile(ctx context.Context, file checkedFile, emit func(*batch) error) (checkedFile, error) {
-	f, err := os.Open(file.path)
+func (in *Ingester) scanFile(ctx context.Context, file checkedFile, emit func(*batch) error) (digest string, err error) {
+	f, err := os.Open(file.Path)
 	if err != nil {
-		return file, err
+		return "", err
 	}
 	defer f.Close()
-	s := scan{in: in, source: file.path, idPrefix: file.digest, emit: emit}
-	file.digest, err = s.read(hookedReader{io.LimitReader(f, file.size), ctx.Err})
-	return file, err
+	s := scan{in: in, source: file.Path, partition: file.Partition, idPrefix: file.digest, emit: emit}
+	return s.read(hookedReader{io.LimitReader(f, file.Info.Size()), ctx.Err})
 }
 
 // Stream counts the rows of r as they come, and holds none back while it waits
@@ -123,7 +141,10 @@ func (in *Ingester) Stream(ctx context.Context, name string, r io.Reader) error 
 		defer context.AfterFunc(ctx, func() { pipe.CloseWithError(ctx.Err()) })()
 
 		s := scan{in: in, source: name, stopAtBad: !in.opts.SkipBad, emit: emit}
-		_, err := s.read(hookedReader{piped, s.flush})
+		_, err := s.read(hookedReader{piped, func() error {
+			in.logNotes(slog.LevelWarn, "quota: check the input", in.reading.Notes.Warnings())
+			return s.flush()
+		}})
 		return err
 	})
 }
@@ -167,6 +188,7 @@ func (in *Ingester) run(ctx context.Context, produce func(ctx context.Context, e
 type scan struct {
 	in        *Ingester
 	source    string
+	partition map[string]string
 	idPrefix  string // for rows without an id; none if empty
 	stopAtBad bool
 	emit      func(*batch) error
@@ -176,10 +198,14 @@ type scan struct {
 // read returns a digest of the rows' text, which leaves out how they were
 // compressed, encoded and ended.
 func (s *scan) read(input io.Reader) (digest string, err error) {
-	r, err := table.NewReader(s.source, input, s.in.reading)
+	reading := s.in.reading
+	reading.Constants = s.partition
+	r, err := table.NewReader(s.source, input, reading)
 	if err != nil {
 		return "", err
 	}
+	s.in.decoder.usePartition(s.partition)
+	defer s.in.decoder.usePartition(nil)
 	hash, buf := sha256.New(), fingerprint{}.with(r.Header())
 	hash.Write(buf)
 	for n := int64(0); err == nil; n++ {

@@ -28,6 +28,9 @@ const (
 	SkipSnapshot   Skip = "snapshot"
 	SkipUnchanged  Skip = "unchanged" // a rename, or the purge of a soft-deleted row
 	SkipControl    Skip = "control"   // a heartbeat, a transaction's bounds or a statement's text
+	SkipFiltered   Skip = "filtered"  // by [Options.Where]
+	SkipDelete     Skip = "delete"    // by [Options.UploadsOnly]
+	SkipFooter     Skip = "footer"    // a total or a count under a table's rows
 )
 
 // A Summary tells what became of the input. A change of owner is two events.
@@ -41,6 +44,11 @@ type Summary struct {
 	OtherTables []string `json:"other_tables,omitempty"`
 	// WithoutID is how many rows had no id of their own.
 	WithoutID int64 `json:"without_id"`
+
+	// Lost is nil unless a queue lost messages.
+	Lost *Loss `json:"lost,omitempty"`
+	// DryRun says that nothing was written: see [Options.DryRun].
+	DryRun bool `json:"dry_run,omitempty"`
 
 	// The rest is about the events that were counted.
 
@@ -127,6 +135,9 @@ func (t *tally) reject(r Reject) {
 func (t *tally) summary() Summary {
 	s := t.Summary
 	s.Skipped, s.OtherTables = maps.Clone(s.Skipped), slices.Clone(s.OtherTables)
+	if s.Lost != nil {
+		s.Lost = new(*s.Lost)
+	}
 	if s.Users = len(t.users); s.Approximate {
 		s.Users = trackedUsers
 	}

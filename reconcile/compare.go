@@ -4,18 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/extsort"
-	"github.com/quota/quota/internal/text"
-)
-
-// The guard against a source that is incomplete.
-const (
-	guardedAbove   = 100 // counters
-	loweredPercent = 20
 )
 
 // A target is one store of a job, with what is known of it.
@@ -27,6 +18,7 @@ type target struct {
 
 	scanned *extsort.Sorter[quota.Counter]
 	perDay  map[quota.Day]int64 // counters that are not zero
+	doubled map[quota.Day]int64 // those of them that the plan multiplies
 	plan    *extsort.Sorter[Difference]
 }
 
@@ -45,7 +37,8 @@ var differences = extsort.Codec[Difference]{
 func newTarget(j *job, index int, store quota.Store) *target {
 	j.report.Stores[index].Largest = []Difference{} // a list in JSON, never null
 	return &target{
-		job: j, index: index, store: store, tally: &j.report.Stores[index], perDay: map[quota.Day]int64{},
+		job: j, index: index, store: store, tally: &j.report.Stores[index],
+		perDay: map[quota.Day]int64{}, doubled: map[quota.Day]int64{},
 		scanned: newSorter(j, extsort.Counters), plan: newSorter(j, differences),
 	}
 }
@@ -184,26 +177,13 @@ func lookup[T any](ctx context.Context, t *target, items []T, key func(T) quota.
 // note adds differences to the report and the plan.
 func (t *target) note(found []Difference) error {
 	for _, d := range found {
-		t.tally.add(d)
+		if t.tally.add(d); d.multiplies() {
+			t.doubled[d.Day]++
+		}
 		if err := t.plan.Add(d); err != nil {
 			return err
 		}
 	}
 	t.advance(&t.progress.Differences, len(found))
 	return nil
-}
-
-// doubt returns why the plan looks like the work of an incomplete source, or "".
-func (t *target) doubt(truth *truth) string {
-	if r := t.tally; r.Counters > guardedAbove && r.Lowered*100 > r.Counters*loweredPercent {
-		return fmt.Sprintf("the source would zero or lower %s of %s, which is more than %d%%",
-			text.Count(r.Lowered), text.Plural(r.Counters, "counter"), loweredPercent)
-	}
-	// In a long period, one lost partition stays under the percentage.
-	for _, day := range slices.SortedFunc(maps.Keys(t.perDay), quota.Day.Compare) {
-		if t.perDay[day] > guardedAbove && !truth.days[day] {
-			return fmt.Sprintf("the source is empty for %s, which has %s", day, text.Plural(t.perDay[day], "counter"))
-		}
-	}
-	return ""
 }

@@ -1,13 +1,16 @@
 package reconcile
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/internal/table"
 	"github.com/quota/quota/reconcile/internal/rows"
 )
@@ -17,14 +20,25 @@ type Querier interface {
 	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
 }
 
-// Query reads the rows of a SQL query. In it, {from}, {to} and {until} become
-// the first day, the last day and the day after that, each like '2026-03-01'.
-// The database reads those in its session's zone, so make that the run's zone.
-// Times that have no zone are read in the run's. layout may be nil.
+// Query reads the rows of a SQL query, from each of its results. In it, {from},
+// {to} and {until} become the first day, the last day and the day after that, each
+// like '2026-03-01'. The database reads those in its session's zone, so make that
+// the run's zone. Times that have no zone are read in the run's. layout may be nil.
+//
+// With [Layout.SourceLocation], give the session that zone. The three then become
+// the times in it at which those days start, and the query must return times.
 func Query(layout *Layout, db Querier, query string, args ...any) Source {
 	source := layout.source(func(ctx context.Context, p Period, r *rows.Reader) error {
-		dates := strings.NewReplacer("{from}", "'"+p.From.String()+"'", "{to}", "'"+p.To.String()+"'",
-			"{until}", "'"+p.To.AddDays(1).String()+"'")
+		zone := cmp.Or(cmp.Or(layout, &Layout{}).SourceLocation, p.Location)
+		shifted := false
+		start := func(day quota.Day) string {
+			if t := day.Start(p.Location); !t.Equal(day.Start(zone)) {
+				shifted = true
+				return "'" + t.In(zone).Format(time.DateTime) + "'"
+			}
+			return "'" + day.String() + "'"
+		}
+		dates := strings.NewReplacer("{from}", start(p.From), "{to}", start(p.To), "{until}", start(p.To.AddDays(1)))
 		// Quotes that the writer put round a date would otherwise be doubled.
 		bare := strings.NewReplacer("'{from}'", "{from}", "'{to}'", "{to}", "'{until}'", "{until}")
 		result, err := db.QueryContext(ctx, dates.Replace(bare.Replace(query)), args...)
@@ -32,13 +46,26 @@ func Query(layout *Layout, db Querier, query string, args ...any) Source {
 			return fmt.Errorf("the query failed: %w", err)
 		}
 		defer result.Close()
-		return readResult(result, r)
+		for more := true; more; more = result.NextResultSet() {
+			if err := r.Result(func() error { return readResult(result, r, shifted) }); err != nil {
+				return err
+			}
+		}
+		return failedPartway(result)
 	})
 	source.Live = true
 	return source
 }
 
-func readResult(result *sql.Rows, r *rows.Reader) error {
+func failedPartway(result *sql.Rows) error {
+	if err := result.Err(); err != nil {
+		return fmt.Errorf("the query failed partway: %w", err)
+	}
+	return nil
+}
+
+// readResult takes shifted if the database's days are not the run's.
+func readResult(result *sql.Rows, r *rows.Reader, shifted bool) error {
 	types, err := result.ColumnTypes()
 	if err != nil {
 		return err
@@ -47,9 +74,12 @@ func readResult(result *sql.Rows, r *rows.Reader) error {
 	for i, t := range types {
 		names[i], fields[i] = t.Name(), &field{cell: &cells[i], sqlType: strings.ToUpper(t.DatabaseTypeName())}
 	}
-	grid, err := r.Grid("the query", names)
+	grid, err := r.Grid("the query", "the result of a query", names)
 	if err != nil {
 		return err
+	}
+	if i, dated := grid.Position(table.Time); shifted && (!dated || types[i].DatabaseTypeName() == "DATE") {
+		return errors.New("the query returns days, which are those of --source-tz and not of --tz: return times, or convert them in the query and leave out --source-tz")
 	}
 	for result.Next() {
 		if err := result.Scan(fields...); err != nil {
@@ -59,10 +89,7 @@ func readResult(result *sql.Rows, r *rows.Reader) error {
 			return err
 		}
 	}
-	if err := result.Err(); err != nil {
-		return fmt.Errorf("the query failed partway: %w", err)
-	}
-	return nil
+	return failedPartway(result)
 }
 
 // A field scans a column into a cell.
@@ -99,6 +126,10 @@ func (f *field) text(s string) table.Cell {
 		return table.Cell{Kind: table.Number, Text: s}
 	case f.sqlType == "BIT" && (s == "\x00" || s == "\x01"): // a flag in MySQL
 		return table.Cell{Kind: table.Number, Text: strconv.Itoa(int(s[0]))}
+	case f.sqlType == "BPCHAR", f.sqlType == "CHAR", f.sqlType == "NCHAR":
+		s = strings.TrimRight(s, " ")
+	case strings.HasSuffix(f.sqlType, "BINARY"), strings.HasSuffix(f.sqlType, "BLOB"), f.sqlType == "BYTEA":
+		return table.Cell{Kind: table.Binary, Text: s}
 	}
 	return table.Cell{Kind: table.Exact, Text: s}
 }

@@ -22,7 +22,7 @@ import (
 
 var (
 	// ErrRefused is returned, with nothing changed, when the source looks
-	// incomplete and [Options.Force] is not set.
+	// incomplete or doubled and [Options.Force] is not set.
 	ErrRefused = errors.New("refused")
 
 	// ErrOpenDay is returned when the period has a day that has not ended and
@@ -43,8 +43,9 @@ type Options struct {
 
 	// Apply makes the corrections.
 	Apply bool
-	// Force accepts a source that is empty, or that would zero or lower more
-	// than a fifth of over 100 counters.
+	// Force accepts a source that is empty, that would zero or lower more than a
+	// fifth of over 100 counters or double most of them, or that would lower any
+	// though the job that wrote it may have failed.
 	Force bool
 	// Journal is a file in which each change is recorded, and synced, before it
 	// is made. Runs of one period add to the same file. See [Undo].

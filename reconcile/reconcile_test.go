@@ -195,7 +195,7 @@ func TestAReadThatIsTooOldCorrectsNothing(t *testing.T) {
 
 func TestShardsTakeEachUserOnce(t *testing.T) {
 	for _, first := range []int{0, 1} {
-		store, truth := memory(t, many(300, use(1, 1))), many(280, use(2, 2))
+		store, truth := memory(t, many(300, use(1, 1))), many(280, use(2, 5))
 		for shard := first; shard < first+3; shard++ {
 			opts := apply()
 			opts.Shard, opts.Shards = shard, 3
@@ -217,7 +217,7 @@ func TestRateAndProgress(t *testing.T) {
 		var last reconcile.Progress
 		opts, began := apply(), time.Now()
 		opts.Rate, opts.OnProgress = 100, func(p reconcile.Progress) { last = p }
-		run(t, memory(t, many(500, use(1, 1))), opts, many(600, use(2, 2)).source())
+		run(t, memory(t, many(500, use(1, 1))), opts, many(600, use(2, 5)).source())
 		assert.InDelta(t, 17, time.Since(began).Seconds(), 0.2, "500 scanned, 600 confirmed and 600 corrected")
 		assert.Equal(t, reconcile.Progress{Rows: 600, Scanned: 500, Differences: 600, Corrected: 600}, last)
 	})

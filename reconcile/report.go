@@ -50,6 +50,13 @@ type Report struct {
 
 	// Stores has one element, or one for each of [quota.Switch.Stores].
 	Stores []StoreReport `json:"stores"`
+
+	// Skipped counts the rows that [Layout.Where] or [Layout.UploadsOnly] left out.
+	Skipped int64 `json:"skipped,omitempty"`
+	// Assumptions are the choices made in reading the sources, and Warnings are signs
+	// that one was wrong. They are for people, and their wording can change.
+	Assumptions []string `json:"assumptions,omitempty"`
+	Warnings    []string `json:"warnings,omitempty"`
 }
 
 // Left returns how many differences remain.

@@ -58,17 +58,31 @@ type Layout struct {
 	// UploadDay charges a soft delete to the day of the upload, and not to the
 	// day on which it was made. It must match how the counters were fed.
 	UploadDay bool
+
+	// Dialect is "standard", "spark", "mysql", "postgres" or "plain": how CSV or TSV
+	// quotes and escapes. Default detected.
+	Dialect string
+	// Where has conditions that a row must all meet, each as "status=active,shared"
+	// or "is_dir!=1".
+	Where []string
+	// SourceLocation is the zone of times that have none. Default the run's.
+	SourceLocation *time.Location
+	// UploadsOnly ignores soft deletes, and rows that take files or bytes away. It
+	// must match how the counters were fed.
+	UploadsOnly bool
 }
 
 // Validate returns [quota.ErrInvalid] for a setting that can never work.
 func (l *Layout) Validate() error {
-	_, err := rows.NewReader((*rows.Layout)(l), time.UTC, nil)
+	_, err := rows.NewReader(context.Background(), (*rows.Layout)(l), time.UTC, nil)
 	return err
 }
 
-// Files reads CSV, TSV and JSON Lines, gzipped or not. A path can be a folder of
-// parts as Spark, Hive and MapReduce write them, with partition folders such as
-// day=2026-03-01. layout may be nil.
+// Files reads CSV, TSV and JSON Lines, plain or in gzip, zstd, bzip2 or deflate. A
+// path can be a folder of parts as Spark, Hive and MapReduce write them, with
+// partition folders such as day=2026-03-01. It refuses a file beside its copy, the
+// output of a job that has not finished, and a table format that keeps old files.
+// layout may be nil.
 func Files(layout *Layout, paths ...string) Source {
 	return layout.source(func(_ context.Context, _ Period, r *rows.Reader) error { return r.Files(paths, nil) })
 }
@@ -90,7 +104,7 @@ func Stream(layout *Layout, name string, input io.Reader) Source {
 
 func (l *Layout) source(read func(context.Context, Period, *rows.Reader) error) Source {
 	return Source{Read: func(ctx context.Context, period Period, emit func(Record) error) error {
-		r, err := rows.NewReader((*rows.Layout)(l), period.Location, func(r rows.Record) error { return emit(Record(r)) })
+		r, err := rows.NewReader(ctx, (*rows.Layout)(l), period.Location, func(r rows.Record) error { return emit(Record(r)) })
 		if err != nil {
 			return err
 		}

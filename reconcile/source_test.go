@@ -45,6 +45,14 @@ func TestFormsOfOneTruth(t *testing.T) {
 			"day=2026-03-01/part-0.csv": "007,1,5368709120\n", "day=2026-03-01/part-1.csv": "007,1,1\n",
 			"day=2026-03-02/part-0.csv": "user,files,bytes\nb,1,0\n",
 		}},
+		"equal parts": {files: files{
+			"part-00000.csv": "007,2026-03-01,1,2684354560\n", "part-00001.csv": "007,2026-03-01,1,2684354560\n",
+			"hour=1/p": "007,2026-03-01,0,1\nb,2026-03-02,1,0\n",
+		}},
+		"a copy with ids": {files: files{
+			"a": "id,user,day,files,bytes\n1,007,2026-03-01,2,5368709121\n2,b,2026-03-02,1,0\n",
+			"b": "id,user,day,files,bytes\n1,007,2026-03-01,2,5368709121\n2,b,2026-03-02,1,0\n",
+		}},
 		"Hive":      {files: files{"dt=20260301/000000_0": "007\x012\x015368709121\n", "dt=20260302/000000_0.gz": gzipped("b\x011\x01\\N\n")}},
 		"MapReduce": {files: files{"part-r-00000": "007\t2026-03-01\t2\t5368709121\n", "part-r-00001": "b\t2026-03-02\t1\t0\n"}},
 		"nested partitions": {files: files{
@@ -95,6 +103,10 @@ func TestFilesThatCannotBeTrusted(t *testing.T) {
 		"_temporary in it":                {"day=2026-03-01/part-0": good, "day=2026-03-01/_temporary/part-1": good},
 		"Delta table":                     {"part-0": good, "_delta_log/0.json": "{}"},
 		"no data files":                   {"_SUCCESS": ""},
+		"b.json has the same rows as":     {"a": good + "v,2026-03-01,1,6\n", "b.json": `{"user":"v","day":20260301,"size":6}` + "\n" + `{"user":"u","day":20260301,"size":5}`},
+		"as the other files together":     {"all": good + "v,2026-03-01,1,6\n", "part-0": good, "part-1": "v,2026-03-01,1,6\n"},
+		"1772323200 looks like a date":    {"dt=20260301/000000_0": "u\x011772323200\x019999999999\n"},
+		"choose with --dialect":           {"000000_0": `"CORP\\bob","2026-03-01",1,5` + "\n"},
 		"more files than bytes":           {"part-0": "u,2026-03-01,5000,2\n"},
 		"taken as user,day,files,bytes":   {"part-0": "e1,u,2026-03-01,5\n"},
 		"name the columns with --header":  {"part-0": "u,2026-03-01,1,5,0\n"},
@@ -110,6 +122,35 @@ func TestFilesThatCannotBeTrusted(t *testing.T) {
 	require.ErrorContains(t, err, "in the source twice")
 	_, err = read(t, reconcile.Files(&reconcile.Layout{Columns: "colour=red"}, dir), nil)
 	require.ErrorIs(t, err, quota.ErrInvalid)
+}
+
+func TestAStreamThatRepeatsAFileIsRefused(t *testing.T) {
+	const table = "user,day,bytes\nu,2026-03-01,5\n"
+	_, err := reconcile.Run(t.Context(), memory(t, nil), apply(),
+		reconcile.Files(nil, folder(t, files{"a": table})), reconcile.Stream(nil, "stdin", strings.NewReader(table)))
+	require.ErrorContains(t, err, "stdin has the same rows as")
+}
+
+func TestASourceThatMultipliesMostCountersNeedsForce(t *testing.T) {
+	for _, c := range []struct {
+		held    int
+		truth   quota.Usage
+		refused bool
+	}{
+		{101, use(20, 2000), true}, {101, use(21, 2090), true}, {101, use(30, 3000), true},
+		{100, use(20, 2000), false}, {0, use(20, 2000), false}, {101, use(15, 1500), false}, {101, use(20, 1200), false},
+	} {
+		store, truth, opts := memory(t, many(c.held, use(10, 1000))), many(200, c.truth), apply()
+		_, err := reconcile.Run(t.Context(), store, opts, truth.source())
+		if c.refused {
+			require.ErrorIs(t, err, reconcile.ErrRefused, c)
+			require.Equal(t, many(c.held, use(10, 1000)), stored(t, store))
+			opts.Force = true
+			_, err = reconcile.Run(t.Context(), store, opts, truth.source())
+		}
+		require.NoError(t, err, c)
+		assert.Equal(t, truth, stored(t, store))
+	}
 }
 
 func TestACancelledRunDoesNotWaitForAStream(t *testing.T) {

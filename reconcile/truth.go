@@ -8,6 +8,7 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/extsort"
 	"github.com/quota/quota/internal/text"
+	"github.com/quota/quota/reconcile/internal/rows"
 )
 
 const rowsPerCheck = 1 << 13 // between looks at the context
@@ -29,6 +30,7 @@ var byUserAndID = extsort.Codec[Record]{
 // truth is what the sources say.
 type truth struct {
 	*job
+	run        rows.Run
 	identified *extsort.Sorter[Record]
 	amounts    *extsort.Sorter[quota.Counter] // those of the period and the shard
 
@@ -50,7 +52,7 @@ func (t *truth) read(ctx context.Context, sources []Source) error {
 	period := Period{t.report.From, t.report.To, t.opts.Location}
 	for _, source := range sources {
 		var failed error // kept here too, in case the source drops it
-		err := source.Read(ctx, period, func(r Record) error {
+		err := source.Read(rows.WithRun(ctx, &t.run), period, func(r Record) error {
 			if failed == nil {
 				failed = t.take(ctx, r)
 			}
@@ -61,6 +63,7 @@ func (t *truth) read(ctx context.Context, sources []Source) error {
 		}
 	}
 	t.advance(&t.progress.Rows, int(t.report.Rows%rowsPerCheck))
+	t.report.Skipped, t.report.Assumptions, t.report.Warnings = t.run.Skipped(), t.run.Notes.Assumptions(), t.run.Notes.Warnings()
 	if len(t.days) == 0 && !t.opts.Force {
 		return t.refuseEmpty()
 	}
@@ -68,7 +71,9 @@ func (t *truth) read(ctx context.Context, sources []Source) error {
 }
 
 func (t *truth) refuseEmpty() error {
-	if t.report.Rows == 0 {
+	if t.report.Rows == 0 && t.report.Skipped > 0 {
+		return fmt.Errorf("%w: the source is empty, since --where or --uploads-only left out its %s", ErrRefused, text.Plural(t.report.Skipped, "row"))
+	} else if t.report.Rows == 0 {
 		return fmt.Errorf("%w: the source is empty", ErrRefused)
 	}
 	return fmt.Errorf("%w: the source is empty for %s; its rows are for %s",

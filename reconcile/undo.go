@@ -27,6 +27,8 @@ var entries = extsort.Codec[entry]{
 // a file that was their [Options.Journal]. Like [Run], it only reports unless
 // [Options.Apply] is set. The period is the journal's. opts may be nil.
 //
+// Uploads that came between two of the runs are kept.
+//
 // A counter that no longer has the value that a run gave it is left as [Busy],
 // which makes Undo safe to repeat. [Options.Force] takes the correction off such
 // a counter all the same, and keeps the writes since; do that only once.
@@ -156,24 +158,50 @@ func (t *target) reverse(ctx context.Context, batch []history) error {
 	return t.note(reversals)
 }
 
-// reversal returns what takes a counter back to before its first change.
+// reversal returns what takes the changes off a counter.
 func (h history) reversal(now quota.Counter, force bool) Difference {
-	first, last := h[0], h[len(h)-1]
-	d := Difference{Key: now.Key, Kind: Wrong, Old: now.Usage, New: first.Old}
+	last := h[len(h)-1]
+	original, certain := h.original()
+	d := Difference{Key: now.Key, Kind: Wrong, Old: now.Usage, New: original}
 	switch {
 	case now.Err != nil:
 		d.Kind = Damaged
-	case first.Old == last.New:
+	case original == last.New:
 		d.New = d.Old
-	case now.Usage == last.New:
-	case force && last.State == made && now.Usage != first.Old:
-		since, errSince := now.Sub(last.New)
-		restored, err := first.Old.Add(since)
-		if d.New = restored; errSince != nil || err != nil {
-			d.Kind, d.New = Busy, first.Old
+	case now.Usage == last.New && (certain || force):
+	case force && last.State == made && now.Usage != original:
+		var ok bool
+		if d.New, ok = withWrites(original, last.New, now.Usage); !ok {
+			d.Kind = Busy
 		}
 	default:
 		d.Kind = Busy
 	}
 	return d
+}
+
+// original returns the value from before the first change, plus the uploads that
+// came between the changes. It is not certain after a change that may not have been
+// made, or a fall that may have been an undo.
+func (h history) original() (value quota.Usage, certain bool) {
+	value, certain = h[0].Old, true
+	for i, next := range h[1:] {
+		previous := h[i]
+		if next.Old == previous.New || next.Old == value || next.Old == previous.Old && previous.State == planned {
+			continue
+		}
+		var ok bool
+		value, ok = withWrites(value, previous.New, next.Old)
+		certain = certain && ok && previous.State == made && excess(previous.New, next.Old) == quota.Usage{}
+	}
+	return value, certain
+}
+
+// withWrites adds to value what was written between two readings, unless it overflows.
+func withWrites(value, earlier, later quota.Usage) (quota.Usage, bool) {
+	written, err := later.Sub(earlier)
+	if sum, overflow := value.Add(written); err == nil && overflow == nil {
+		return sum, true
+	}
+	return value, false
 }

@@ -76,6 +76,16 @@ func TestUndoKeepsLaterWrites(t *testing.T) {
 	assert.Equal(t, totals{"u": use(2, 17)}, stored(t, store))
 }
 
+func TestUndoKeepsAnUploadBetweenTwoRuns(t *testing.T) {
+	store, opts := memory(t, totals{"u": use(1, 10), "undone": use(1, 10)}), journaled(t)
+	run(t, store, opts, totals{"u": use(5, 50), "undone": use(5, 50)}.source())
+	add(t, store, totals{"u": use(1, 7), "undone": use(-3, -33)})
+	run(t, store, opts, totals{"u": use(9, 90), "undone": use(9, 90)}.source())
+
+	assert.EqualValues(t, 1, undo(t, store, apply(), opts.Journal).Busy, "a fall may be a delete, or an undo and an upload")
+	assert.Equal(t, totals{"u": use(2, 17), "undone": use(9, 90)}, stored(t, store))
+}
+
 func TestUndoLeavesWhatTheRunDidNotChange(t *testing.T) {
 	store, truth := memory(t, totals{"u": use(1, 10)}), totals{"u": use(5, 50)}
 	dry, overtaken := journaled(t), journaled(t)

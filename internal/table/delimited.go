@@ -1,22 +1,22 @@
 package table
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
+	"github.com/quota/quota/internal/notes"
 	"github.com/quota/quota/internal/text"
 )
 
-const hiveSeparator = '\x01'
-
-var (
-	errOpenQuote  = errors.New("a quote is not closed")
-	errStrayQuote = errors.New("text follows a closing quote: write a quote inside a quoted cell twice")
-)
+var separatorWords = map[byte]string{
+	',': "CSV", ';': "CSV with semicolons", '\t': "TSV", '|': "text with bars", hiveSeparator: `Hive's text with \x01`,
+}
 
 func (r *Reader) separators() []byte {
 	switch {
@@ -37,8 +37,8 @@ func (r *Reader) findHeader() error {
 	)
 	best := -1
 	for range maxTitleLines {
-		if r.opts.Format == "" && objectStart.MatchString(r.raw) {
-			return fmt.Errorf("%s: this is JSON, and the text above it is not: to pass over that, give --format jsonl --skip-bad", place(r.name, r.line))
+		if err := r.refuseJSON(); err != nil {
+			return err
 		}
 		for _, separator := range r.separators() {
 			names := cellTexts(r.Raw(), separator)
@@ -69,6 +69,18 @@ func (r *Reader) findHeader() error {
 	return closest
 }
 
+// refuseJSON explains a line of JSON among those that are no header.
+func (r *Reader) refuseJSON() error {
+	switch {
+	case r.opts.Format != "":
+	case objectStart.MatchString(r.raw):
+		return r.fatal(errors.New("this is JSON, and the text above it is not: to pass over that, give --format jsonl --skip-bad"))
+	case r.opts.Header == nil && printedKey.MatchString(r.raw):
+		return r.fatal(errors.New("this looks like a message that was printed after its key: give --format jsonl"))
+	}
+	return nil
+}
+
 // A title is a line above the header.
 type title struct {
 	line int
@@ -79,11 +91,7 @@ type title struct {
 // with its header.
 func (r *Reader) checkTitles(titles []title) error {
 	for _, t := range titles {
-		cells, err := splitCells(t.text, r.separator, nil)
-		if err != nil || len(cells) < r.widths[0] {
-			continue
-		}
-		if _, err := r.mapper.Row(cells); err == nil {
+		if r.isRow(t.text, standard) {
 			return fmt.Errorf("%s: this row is above the header on line %d: move the header to the top", place(r.name, t.line), r.line)
 		}
 	}
@@ -93,11 +101,19 @@ func (r *Reader) checkTitles(titles []title) error {
 // useGivenHeader picks the separator that splits the first row as the given
 // header needs, or failing that into the most cells.
 func (r *Reader) useGivenHeader() error {
-	separators := r.separators()
-	width := func(separator byte) int { return len(cellTexts(r.Raw(), separator)) }
-	separator := slices.MaxFunc(separators, func(a, b byte) int { return width(a) - width(b) })
-	if i := slices.IndexFunc(separators, func(s byte) bool { return width(s) == len(r.opts.Header) }); i >= 0 {
-		separator = separators[i]
+	var separator byte
+	most := 0
+	for _, candidate := range r.separators() {
+		for _, s := range r.opts.Dialect.candidates(candidate) {
+			cells, err := s.split(r.Raw(), candidate, nil)
+			width := len(cells)
+			if err == nil && width == len(r.opts.Header) {
+				width = math.MaxInt
+			}
+			if width > most || separator == 0 {
+				separator, most = candidate, width
+			}
+		}
 	}
 	if err := r.useHeader(r.opts.Header, separator); err != nil {
 		return r.fatal(err)
@@ -118,12 +134,18 @@ func (r *Reader) useHeader(names []string, separator byte) (err error) {
 	for named > 0 && names[named-1] == "" {
 		named--
 	}
-	r.separator, r.widths = separator, [3]int{named, len(names)}
+	r.separator, r.widths, r.syntaxes = separator, [3]int{named, len(names)}, opts.Dialect.candidates(separator)
+	if r.opts.Header == nil && strings.HasPrefix(r.raw, `"`) && r.syntaxes[0].quotes {
+		r.syntaxes = slices.DeleteFunc(r.syntaxes, func(s syntax) bool { return !s.quotes })
+	}
 	return nil
 }
 
 func cellTexts(line string, separator byte) []string {
-	cells, _ := splitCells(line, separator, nil)
+	cells, err := standard.split(line, separator, nil)
+	if errors.Is(err, ErrTooWide) {
+		cells = append(cells, Cell{})
+	}
 	texts := make([]string, len(cells))
 	for i, c := range cells {
 		texts[i] = c.Text
@@ -131,109 +153,62 @@ func cellTexts(line string, separator byte) []string {
 	return texts
 }
 
-// nextCells passes over empty rows, and the headers of files that were joined.
-func (r *Reader) nextCells() ([]Cell, error) {
+// nextRow passes over empty rows, and the headers of files that were joined.
+func (r *Reader) nextRow() (Row, error) {
 	for {
-		if err := r.nextLine(); err != nil {
-			return nil, err
-		}
-		var err error
-		if r.cells, err = splitCells(r.Raw(), r.separator, r.cells); errors.Is(err, errOpenQuote) {
-			if err := r.finishQuoted(); err != nil {
-				return nil, err
-			}
+		if err := r.nextLine(); errors.Is(err, io.EOF) {
+			return Row{}, cmp.Or(r.checkEnd(), err)
 		} else if err != nil {
-			return nil, Locate(err, r.name, r.line)
+			return Row{}, err
 		}
-		if !allEmpty(r.cells) && r.Raw() != r.header {
-			return r.cells, r.checkWidth()
+		if err := r.splitRecord(); err != nil {
+			return Row{}, err
+		}
+		if r.splitErr != nil || !allEmpty(r.cells) && r.Raw() != r.header {
+			return r.located(r.setAsideFooter(r.mapCells()))
 		}
 	}
 }
 
-// finishQuoted reads the further lines of a row that has a line break in a
-// cell. A fault here is fatal, since a stray quote may have swallowed rows.
-func (r *Reader) finishQuoted() error {
-	record := []byte(r.raw)
-	for err := errOpenQuote; errors.Is(err, errOpenQuote); {
-		var line string
-		if line, err = r.continuation(len(record), "a quote"); err != nil {
-			return err
-		}
-		record = append(record, line...)
-		r.cells, err = splitCells(`"`+chomp(line), r.separator, r.cells)
+func (r *Reader) mapCells() (Row, error) {
+	if r.splitErr != nil {
+		return Row{}, r.splitErr
 	}
-	r.raw = string(record)
-	var err error
-	if r.cells, err = splitCells(r.Raw(), r.separator, r.cells); err != nil {
-		return r.fatal(fmt.Errorf("a quote opens here, and on line %d %w", r.lines.number, err))
+	if err := r.checkWidth(r.cells); err != nil {
+		return Row{}, err
 	}
-	return nil
+	if r.widths[2] == 0 {
+		r.widths[2] = len(r.cells)
+	}
+	return r.mapper.Row(r.cells)
+}
+
+func (r *Reader) explainText() {
+	layout := cmp.Or(separatorWords[r.separator], "delimited text")
+	if r.opts.Dialect != "" {
+		layout += " in the " + string(r.opts.Dialect) + " dialect"
+	}
+	if r.header == "" {
+		layout += " with no header"
+	}
+	r.opts.Notes.Assume(notes.Format, "%s, %s", layout, r.lines.packing)
 }
 
 // checkWidth refuses a row whose cells may have shifted. It allows empty cells
 // at the end if the header or the first row has as many.
-func (r *Reader) checkWidth() error {
-	named, width := r.widths[0], len(r.cells)
-	fits := width >= named && (width == r.widths[1] || allEmpty(r.cells[named:]))
-	if fits && r.widths[2] == 0 {
-		r.widths[2] = width
-	}
-	if fits && slices.Contains(r.widths[:], width) {
+func (r *Reader) checkWidth(cells []Cell) error {
+	named, width := r.widths[0], len(cells)
+	fits := width >= named && (width == r.widths[1] || allEmpty(cells[named:]))
+	if fits && (r.widths[2] == 0 || slices.Contains(r.widths[:], width)) {
 		return nil
 	}
 	err := fmt.Errorf("the row has %s, and the header has %d", text.Plural(width, "cell"), named)
 	if width > named {
 		err = fmt.Errorf("%w: a value with %q in it needs quotes", err, r.separator)
 	}
-	return Locate(err, r.name, r.line)
+	return err
 }
 
 func allEmpty(cells []Cell) bool {
 	return !slices.ContainsFunc(cells, func(c Cell) bool { return c.Text != "" })
-}
-
-// splitCells reuses the room in cells. Spaces around a cell are dropped, and
-// those inside quotes are kept.
-func splitCells(line string, separator byte, cells []Cell) ([]Cell, error) {
-	cells = cells[:0]
-	for more := true; more; {
-		field := line
-		if end := strings.IndexByte(line, separator); end >= 0 {
-			field = line[:end]
-		}
-		cell := Cell{sheet, strings.TrimSpace(field)}
-		switch {
-		case cell.Text == `\N`, cell.Text == "NULL" && separator != hiveSeparator:
-			cell.Kind = Null
-		case separator == hiveSeparator:
-			cell = Cell{Exact, field}
-		case strings.HasPrefix(cell.Text, `"`):
-			var err error
-			if cell.Text, line, err = cutQuoted(line[strings.IndexByte(line, '"')+1:]); err != nil {
-				return cells, err
-			}
-			if field, _, _ = strings.Cut(line, string(rune(separator))); strings.TrimSpace(field) != "" {
-				return cells, errStrayQuote
-			}
-		}
-		cells = append(cells, cell)
-		if more = len(field) < len(line); more {
-			line = line[len(field)+1:]
-		}
-	}
-	return cells, nil
-}
-
-// cutQuoted splits s, which follows an opening quote, at the closing one.
-func cutQuoted(s string) (value, rest string, err error) {
-	for end := 0; ; end += 2 {
-		i := strings.IndexByte(s[end:], '"')
-		if i < 0 {
-			return "", "", errOpenQuote
-		}
-		if end += i; !strings.HasPrefix(s[end+1:], `"`) {
-			return strings.ReplaceAll(s[:end], `""`, `"`), s[end+1:], nil
-		}
-	}
 }

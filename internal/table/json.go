@@ -4,7 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
+	"io"
 	"strings"
 	"unicode/utf8"
 
@@ -49,7 +49,10 @@ func ParseObject(value string, o Object) (Object, error) {
 	case !cell.IsObject():
 		return nil, fmt.Errorf("%s is not a JSON object", show(value))
 	default:
-		return cell.Members(o), nil
+		if o = cell.Members(o); len(o) > MaxColumns {
+			return nil, ErrTooWide
+		}
+		return o, nil
 	}
 }
 
@@ -108,10 +111,19 @@ func (n *nesting) scan(s string) int {
 func (r *Reader) nextInDocument() error {
 	var line string
 	for line == "" {
-		if err := r.nextLine(); err != nil {
+		if err := r.nextLine(); errors.Is(err, io.EOF) && r.openArrays > 0 {
+			return r.fatal(errors.New("the JSON array never closes, so the input is cut short"))
+		} else if err != nil {
 			return err
 		}
 		line = strings.TrimLeft(r.raw, "[], \t\r\n")
+		punctuation := r.raw[:len(r.raw)-len(line)]
+		r.openArrays += strings.Count(punctuation, "[") - strings.Count(punctuation, "]")
+		if r.openArrays < 0 {
+			return r.fatal(errors.New("a JSON array closes that never opened, so the input lacks its start"))
+		} else if r.openArrays > MaxDepth {
+			return r.fatal(errTooDeep)
+		}
 	}
 	if rest, ok := strings.CutPrefix(line, "null"); ok {
 		r.raw, r.unread = "null", rest
@@ -131,57 +143,8 @@ func (r *Reader) nextInDocument() error {
 		}
 		value = append(append(value, chomp(line)...), ' ')
 		var err error
-		if line, err = r.continuation(len(value), "an object"); err != nil {
+		if line, err = r.continuation(len(value)); err != nil {
 			return err
 		}
 	}
-}
-
-// An ObjectMapper is a [Mapper] for rows that each name their own columns.
-type ObjectMapper struct {
-	opts   Options
-	recent []*Mapper
-	cells  []Cell
-}
-
-// NewObjectMapper returns an ObjectMapper. An object may leave out the column
-// that marks a delete, as writers that omit nulls do.
-func NewObjectMapper(opts Options) *ObjectMapper { return &ObjectMapper{opts: opts} }
-
-// Row is [Mapper.Row] for an object.
-func (m *ObjectMapper) Row(o Object) (Row, error) {
-	mapper, cells, err := m.Bind(o)
-	if err != nil {
-		return Row{}, err
-	}
-	return mapper.Row(cells)
-}
-
-// Bind returns the Mapper for an object's names, and the cells to give it,
-// which last until the next call.
-func (m *ObjectMapper) Bind(o Object) (*Mapper, []Cell, error) {
-	const remembered = 16
-	m.cells = m.cells[:0]
-	for i := range o {
-		m.cells = append(m.cells, o[i].Cell)
-	}
-	for _, mapper := range m.recent {
-		if slices.EqualFunc(mapper.names[:mapper.width], o, func(name string, member Member) bool { return name == member.Name }) {
-			return mapper, m.cells, nil
-		}
-	}
-	names := make([]string, len(o))
-	for i := range o {
-		names[i] = strings.Clone(o[i].Name)
-	}
-	opts := m.opts
-	if len(opts.Columns.find(Deleted, names)) == 0 {
-		opts.Columns = opts.Columns.Without(Deleted)
-	}
-	mapper, err := NewMapper(names, opts)
-	if err != nil {
-		return nil, nil, err
-	}
-	m.recent = slices.Insert(m.recent[:min(len(m.recent), remembered-1)], 0, mapper)
-	return mapper, m.cells, nil
 }

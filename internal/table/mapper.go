@@ -4,19 +4,14 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"maps"
 	"math"
-	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/notes"
 )
-
-const absent = -1
-
-// ErrTooWide is the error for more than [MaxColumns] columns.
-var ErrTooWide = fmt.Errorf("there are more columns than the limit of %d", MaxColumns)
 
 var (
 	errEmpty = errors.New("it is empty")
@@ -25,132 +20,50 @@ var (
 
 // A Mapper turns the cells of a row into a [Row]. It is safe for concurrent use.
 type Mapper struct {
-	opts      Options
-	names     []string // of the input's columns, then of the constants
-	width     int      // how many are the input's
-	constants []Cell
-	position  [roleCount]int
-	unit      string // of sizes that have none
+	layout
+	noted atomic.Uint32
+}
+
+// A finding is something that a Mapper notes the first time that it meets it.
+type finding uint32
+
+const (
+	anyRow finding = 1 << iota
+	bareTime
+	nullSize
+	paddedUser
+	markersDiffer
+)
+
+func (m *Mapper) first(f finding) bool {
+	return m.noted.Load()&uint32(f) == 0 && m.noted.Or(uint32(f))&uint32(f) == 0
 }
 
 // NewMapper finds the role of each named column.
 func NewMapper(names []string, opts Options) (*Mapper, error) {
-	if len(names) > MaxColumns {
-		return nil, ErrTooWide
-	}
 	opts.Location = cmp.Or(opts.Location, time.UTC)
-	m := &Mapper{opts: opts, names: slices.Clone(names), width: len(names)}
-	for _, name := range slices.Sorted(maps.Keys(opts.Constants)) {
-		m.names = append(m.names, name)
-		m.constants = append(m.constants, Cell{Exact, opts.Constants[name]})
-	}
-	for role := range roleCount {
-		if err := m.assign(role); err != nil {
-			return nil, err
-		}
-	}
-	if name, named := opts.Columns[Bytes]; m.Has(Bytes) || named && name == "" {
-		m.position[BytesHigh], m.position[BytesLow] = absent, absent
-	} else if !m.Has(BytesHigh) && !m.Has(BytesLow) && m.Has(User) {
-		return nil, m.missing(Bytes)
-	}
-	switch {
-	case !m.Has(User):
-		return nil, m.missing(User)
-	case !m.Has(Time) && !m.Has(Day) && !opts.Timeless:
-		return nil, m.missing(Time)
-	case m.Has(BytesHigh) && !m.Has(BytesLow):
-		return nil, m.missing(BytesLow)
-	case m.Has(BytesLow) && !m.Has(BytesHigh):
-		return nil, m.missing(BytesHigh)
-	case m.Has(Bytes):
-		m.unit = unitOf(m.names[m.position[Bytes]])
+	opts.SourceLocation = cmp.Or(opts.SourceLocation, opts.Location)
+	m := &Mapper{}
+	if err := m.decide(names, opts); err != nil {
+		return nil, err
 	}
 	return m, nil
-}
-
-func (m *Mapper) assign(role Role) error {
-	m.position[role] = absent
-	if m.overruled(role) {
-		return nil
-	}
-	found, offset := m.opts.Columns.find(role, m.names[:m.width]), 0
-	if found == nil {
-		found, offset = m.opts.Columns.find(role, m.names[m.width:]), m.width
-	}
-	switch name := m.opts.Columns[role]; {
-	case len(found) > 1:
-		return fmt.Errorf("both %s and %s could be the %s column: choose with --columns %[3]s=NAME",
-			show(m.names[offset+found[0]]), show(m.names[offset+found[1]]), role)
-	case len(found) == 1:
-		m.position[role] = offset + found[0]
-	case name != "":
-		return fmt.Errorf("--columns names %s, which is not among %s", show(name), m.listing())
-	}
-	return nil
-}
-
-// overruled reports whether the options leave no use for a role.
-func (m *Mapper) overruled(role Role) bool {
-	named := m.opts.Columns
-	switch role {
-	case Time:
-		return m.opts.Timeless || named[Time] == "" && named[Day] != ""
-	case Day:
-		return m.opts.Timeless
-	case Bytes:
-		return named[Bytes] == "" && named[BytesHigh] != ""
-	default:
-		return false
-	}
-}
-
-func (m *Mapper) missing(role Role) error {
-	return fmt.Errorf("no %s column is among %s: name it with --columns %[1]s=NAME", role, m.listing())
-}
-
-func (m *Mapper) listing() string {
-	const most = 12
-	shown := make([]string, min(len(m.names), most))
-	for i := range shown {
-		shown[i] = show(m.names[i])
-	}
-	if len(m.names) > most {
-		shown = append(shown, "…")
-	}
-	return "[" + strings.Join(shown, ", ") + "]"
-}
-
-// Has reports whether a column or a constant has the role.
-func (m *Mapper) Has(role Role) bool { return m.position[role] != absent }
-
-// Uses reports whether Row looks at the cell in a position.
-func (m *Mapper) Uses(position int) bool { return slices.Contains(m.position[:], position) }
-
-// Position returns which of the input's columns has the role, if one does.
-func (m *Mapper) Position(role Role) (int, bool) {
-	return m.position[role], m.Has(role) && m.position[role] < m.width
 }
 
 // Row reads a cell for each of the names that m was made with. Its error is a
 // [*RowError] with no place yet: see [Locate]. The Row shares its strings with
 // the cells.
 func (m *Mapper) Row(cells []Cell) (Row, error) {
+	if m.first(anyRow) {
+		m.explain()
+	}
 	r := rowReader{Mapper: m, cells: cells}
-	row := Row{Key: quota.Key{User: read(&r, User, parseUser)}, Usage: quota.Usage{Files: 1, Bytes: r.size()}}
-	if !m.opts.Timeless {
-		row.At = r.time()
-		row.Day = quota.DayOf(row.At)
+	for _, t := range r.tests {
+		if !t.accepts(r.at(t.position)) {
+			return Row{Skip: Filtered}, nil
+		}
 	}
-	if !r.cell(Files).isEmpty() || m.opts.NullIsZero && m.Has(Files) {
-		row.Files = r.amount(Files, r.count)
-	}
-	if !r.cell(ID).isEmpty() {
-		row.ID = read(&r, ID, parseID)
-	}
-	if !r.cell(Deleted).isEmpty() {
-		row.Deleted = read(&r, Deleted, func(c Cell) (quota.Day, error) { return r.deletion(c, cmp.Or(row.Day, epochDay)) })
-	}
+	row := r.row()
 	if r.err != nil {
 		return Row{}, r.err
 	}
@@ -166,30 +79,59 @@ type rowReader struct {
 	err   *RowError
 }
 
-func (r *rowReader) cell(role Role) Cell {
-	switch i := r.position[role]; {
-	case i == absent:
+func (r *rowReader) row() (row Row) {
+	if r.opts.Images {
+		if deleted := r.deleted(epochDay); !deleted.IsZero() || r.cell(User).isEmpty() {
+			return Row{Deleted: deleted, Skip: Vacant}
+		}
+	}
+	row.User, row.Usage, row.Borrowed = r.user(), r.usage(), r.borrowed
+	if !r.opts.Timeless {
+		row.At = r.time()
+		row.Day = quota.DayOf(row.At)
+	}
+	if !r.cell(ID).isEmpty() {
+		row.ID = read(r, ID, parseID)
+	}
+	if !r.opts.Images {
+		row.Deleted = r.deleted(row.Day)
+	}
+	if r.opts.UploadsOnly && (row.Files < 0 || row.Bytes < 0) {
+		if row.Skip = Removal; row.Files > 0 || row.Bytes > 0 {
+			r.fail(Files, errors.New("the row nets uploads against deletes, so --uploads-only cannot part them"))
+		}
+	}
+	return row
+}
+
+func (r *rowReader) at(position int) Cell {
+	switch {
+	case position == absent:
 		return Cell{}
-	case i < r.width:
-		return r.cells[i]
+	case position < r.width:
+		return r.cells[position]
 	default:
-		return r.constants[i-r.width]
+		return r.constants[position-r.width]
 	}
 }
 
-func (r *rowReader) fail(role Role, err error) {
+func (r *rowReader) cell(role Role) Cell { return r.at(r.position[role]) }
+
+func (r *rowReader) failAt(position int, err error) {
 	if r.err == nil {
-		r.err = &RowError{Column: r.names[r.position[role]], Err: err}
+		r.err = &RowError{Column: r.names[position], Err: err}
 	}
 }
+
+func (r *rowReader) fail(role Role, err error) { r.failAt(r.position[role], err) }
 
 func read[T any](r *rowReader, role Role, parse func(Cell) (T, error)) (value T) {
 	var err error
 	switch c := r.cell(role); {
 	case c.Kind == Null && c.Text != "":
-		err = fmt.Errorf("it is %s, which stands for no value", c.Text)
+		err = fmt.Errorf("it is %s, which stands for no value%s", c.Text, r.adviceOnEmpty(role))
 	case c.isEmpty():
-		err = errEmpty
+		err = fmt.Errorf("%w%s", errEmpty, r.adviceOnEmpty(role))
 	case c.Kind == nested:
 		err = fmt.Errorf("%s is not a single value", show(c.Text))
 	default:
@@ -201,6 +143,45 @@ func read[T any](r *rowReader, role Role, parse func(Cell) (T, error)) (value T)
 	return value
 }
 
+func (r *rowReader) adviceOnEmpty(role Role) string {
+	switch role {
+	case User:
+		return ": to leave out such rows, give --where '" + bare(r.names[r.position[role]]) + "!='"
+	case Files, Bytes, BytesHigh, BytesLow:
+		return ": if that is a null which stands for zero, export it as COALESCE(..., 0)"
+	default:
+		return ""
+	}
+}
+
+func (r *rowReader) user() string {
+	user := read(r, User, parseUser)
+	if strings.HasSuffix(user, " ") && r.first(paddedUser) {
+		r.opts.Notes.Warn("The user %s ends in a space, which was kept. If it is the padding of a CHAR column, export it trimmed", show(user))
+	}
+	return user
+}
+
+func (r *rowReader) usage() quota.Usage {
+	usage := quota.Usage{Files: 1, Bytes: r.size()}
+	counted := !r.cell(Files).isEmpty() || r.opts.NullIsZero && r.Has(Files)
+	if counted {
+		usage.Files = r.amount(Files, r.count)
+	}
+	if usage.Bytes >= 0 || counted && !r.opts.Images {
+		return usage
+	}
+	role, advice := Bytes, "a delete needs a files column that says -1"
+	if r.Has(BytesHigh) {
+		role = BytesHigh
+	}
+	if r.opts.Images {
+		advice = "it may stand for unknown, or be an unsigned number that was sent as signed"
+	}
+	r.fail(role, fmt.Errorf("no file has a negative size, such as %d: %s", usage.Bytes, advice))
+	return usage
+}
+
 func (m *Mapper) count(c Cell) (int64, error) { return parseQuantity(c, m.opts.Decimal, nil) }
 
 func (m *Mapper) bytes(c Cell) (int64, error) {
@@ -210,11 +191,19 @@ func (m *Mapper) bytes(c Cell) (int64, error) {
 	return parseQuantity(c, m.opts.Decimal, sizeUnits)
 }
 
+// amount takes a null for zero also beside a number of files, which makes the row
+// a total.
 func (r *rowReader) amount(role Role, parse func(Cell) (int64, error)) int64 {
-	if !r.Has(role) || r.opts.NullIsZero && r.cell(role).Kind == Null {
+	if !r.Has(role) {
 		return 0
 	}
-	return read(r, role, parse)
+	if r.cell(role).Kind != Null || !r.opts.NullIsZero && r.cell(Files).isEmpty() {
+		return read(r, role, parse)
+	}
+	if r.first(nullSize) {
+		r.opts.Notes.Assume(notes.Rows, "a null or missing %s is zero", bare(r.names[r.position[role]]))
+	}
+	return 0
 }
 
 func (r *rowReader) size() int64 {
@@ -229,39 +218,66 @@ func (r *rowReader) size() int64 {
 	return sum.Bytes
 }
 
+// day returns the text of the day, which can be spread over three columns.
+func (r *rowReader) day() string {
+	day := r.cell(Day)
+	if day.isEmpty() {
+		return ""
+	}
+	if len(day.Text) > len("31") || !r.Has(month) {
+		return day.Text
+	}
+	return strings.TrimPrefix(r.cell(year).Text+"-"+r.cell(month).Text+"-"+day.Text, "-")
+}
+
 // time prefers the time column to the day column, and joins the two where the
 // time is only a time of day.
 func (r *rowReader) time() time.Time {
-	role, day := Time, r.cell(Day)
-	if !r.Has(Time) || r.cell(Time).isEmpty() && !day.isEmpty() {
+	role, day := Time, r.day()
+	if !r.Has(Time) || r.cell(Time).isEmpty() && day != "" {
 		role = Day
 	}
 	return read(r, role, func(c Cell) (time.Time, error) {
-		if role == Time && !day.isEmpty() && isTimeOfDay(c.Text) {
-			c.Text = day.Text + " " + c.Text
+		s := strings.TrimSpace(c.Text)
+		switch {
+		case role == Day:
+			s = strings.TrimSpace(day)
+		case day != "" && isTimeOfDay(s):
+			s = day + " " + s
 		}
-		return ParseTime(c.Text, r.opts.Location, r.opts.DateOrder)
+		written, form, err := parseTime(s, r.opts.DateOrder)
+		if role == Day && form == wallClock && written.Truncate(24*time.Hour).Equal(written) {
+			form = dateOnly
+		}
+		t := written
+		if err == nil {
+			t, err = r.resolve(written, form)
+		}
+		if err != nil {
+			return t, fmt.Errorf("%s %w", show(s), err)
+		}
+		if r.rivalDay && day != "" && !strings.HasPrefix(s, day) {
+			err = r.checkDay(day, written, t)
+		}
+		return t, err
 	})
 }
 
-// deletion reads a flag or a time. Tables that forbid nulls mark a live row
-// with a zero, or a time at either end of the calendar.
-func (m *Mapper) deletion(c Cell, own quota.Day) (quota.Day, error) {
-	s := strings.ToLower(strings.TrimSpace(c.Text))
-	switch s {
-	case "", "0", "false", "f", "no", "n", "null":
-		return quota.Day{}, nil
-	case "true", "t", "yes", "y":
-		return own, nil
+func (m *Mapper) resolve(t time.Time, form timeForm) (time.Time, error) {
+	if form == wallClock && m.first(bareTime) {
+		m.opts.Notes.Assume(notes.Times, "those without a zone are in %s (--source-tz)", m.opts.SourceLocation)
 	}
-	t, err := ParseTime(c.Text, m.opts.Location, m.opts.DateOrder)
-	switch {
-	case strings.HasPrefix(s, "0000-00-00"), strings.HasPrefix(s, "0001-01-01"), strings.HasPrefix(s, "9999-"):
-		return quota.Day{}, nil
-	case err != nil && isDigits(s) && len(s) < len("20260301"):
-		return own, nil
-	case err != nil || t.Year() <= 1970:
-		return quota.Day{}, err
+	return resolve(t, form, m.opts.SourceLocation, m.opts.Location)
+}
+
+// checkDay refuses a day that is not the date of the row's time in any zone that
+// the run knows of.
+func (r *rowReader) checkDay(day string, written, t time.Time) error {
+	if date, _, err := parseTime(day, r.opts.DateOrder); err == nil {
+		if d := quota.DayOf(date); d != quota.DayOf(written) && d != quota.DayOf(t) && d != quota.DayOf(t.UTC()) {
+			return fmt.Errorf("it is on %s, and the row's day is %s: choose with --columns day=%s or --columns time=%s",
+				quota.DayOf(t), d, bare(r.names[r.position[Day]]), bare(r.names[r.position[Time]]))
+		}
 	}
-	return quota.DayOf(t), nil
+	return nil
 }

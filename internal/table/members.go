@@ -7,7 +7,8 @@ import (
 )
 
 // Members returns the members of an object, or the nameless elements of an
-// array, and none for any other cell. It reuses the room in o.
+// array, and none for any other cell. It stops at one more than [MaxColumns], and
+// reuses the room in o.
 //
 // The text has passed [ParseObject], so it is only split. gjson would also
 // convert every number, and this is where change events spend their time.
@@ -18,7 +19,7 @@ func (c Cell) Members(o Object) Object {
 	if o == nil {
 		o = Object{}
 	}
-	for rest := trimPunctuation(c.Text[1:]); len(rest) > 1; {
+	for rest := trimPunctuation(c.Text[1:]); len(rest) > 1 && len(o) <= MaxColumns; {
 		var name, value string
 		if c.IsObject() {
 			name, rest = cutValue(rest)
@@ -28,6 +29,30 @@ func (c Cell) Members(o Object) Object {
 		o = append(o, Member{name, cellOf(value)})
 	}
 	return o
+}
+
+// Elements steps through an array of any length. The zero value has none.
+type Elements struct{ rest string }
+
+// Elements returns those of c, which has none unless it is an array.
+func (c Cell) Elements() Elements {
+	if c.Kind != nested || c.IsObject() {
+		return Elements{}
+	}
+	return Elements{trimPunctuation(c.Text[1:])}
+}
+
+// More reports whether an element is left.
+func (e *Elements) More() bool { return len(e.rest) > 1 }
+
+// Next returns an element, or null past the last.
+func (e *Elements) Next() Cell {
+	if !e.More() {
+		return Cell{}
+	}
+	var value string
+	value, e.rest = cutValue(e.rest)
+	return cellOf(value)
 }
 
 // cutValue returns the value that s starts with, and s from the next one on.

@@ -6,11 +6,14 @@ import (
 	"io"
 	"regexp"
 	"strings"
+
+	"github.com/quota/quota/internal/notes"
 )
 
 var (
 	jsonStart   = regexp.MustCompile(`^\s*(\{\s*("|\}|$)|\[\s*(\{|\]|$)|null\s*$)`)
 	objectStart = regexp.MustCompile(`^\s*\{\s*"[^"]*"\s*:`)
+	printedKey  = regexp.MustCompile(`\t\{\s*"(before|schema|data|database)"\s*:.*\}\s*$`)
 	// documentStart begins JSON whose values do not keep to a line each.
 	documentStart = regexp.MustCompile(`^\s*(\[\s*(\{|\]|$)|\{\s*$)`)
 )
@@ -30,13 +33,17 @@ type Reader struct {
 	separator byte
 	header    string
 	mapper    *Mapper
-	widths    [3]int // the header's named cells, all its cells, and the first row's
+	widths    [3]int   // the header's named cells, all its cells, and the first row's
+	syntaxes  []syntax // those that every row so far allows
 	cells     []Cell
+	splitErr  error
+	tally     tally
 
 	// For JSON.
-	objects  *ObjectMapper
-	document bool
-	object   Object
+	objects    *ObjectMapper
+	document   bool
+	openArrays int
+	object     Object
 }
 
 // NewReader reads r as far as its header. name is for messages. Input with
@@ -60,23 +67,21 @@ func NewReader(name string, r io.Reader, opts Options) (*Reader, error) {
 		reader.objects = NewObjectMapper(opts)
 		reader.document = documentStart.MatchString(reader.raw)
 		reader.unread = reader.raw
+		opts.Notes.Assume(notes.Format, "JSON, %s", reader.lines.packing)
 		return reader, nil
 	}
 	if err := reader.findHeader(); err != nil {
 		return nil, err
 	}
+	reader.explainText()
 	return reader, nil
 }
 
-// Next returns the next row, or io.EOF. After a [*RowError] it can be called
+// Next returns the next row, which may be one to skip, or io.EOF. After a [*RowError] it can be called
 // again; any other error is the end.
 func (r *Reader) Next() (Row, error) {
 	if !r.IsJSON() {
-		cells, err := r.nextCells()
-		if err != nil {
-			return Row{}, err
-		}
-		return r.located(r.mapper.Row(cells))
+		return r.nextRow()
 	}
 	for {
 		value, err := r.NextJSON()
@@ -136,15 +141,14 @@ func isBlank(line string) bool {
 	return line == "" || line == "\x1a"
 }
 
-// continuation returns a further line of a record that has size bytes so far,
-// and in which something is still open.
-func (r *Reader) continuation(size int, open string) (string, error) {
+// continuation returns a further line of an object that has size bytes so far.
+func (r *Reader) continuation(size int) (string, error) {
 	line, err := r.lines.next()
 	switch {
 	case errors.Is(err, io.EOF):
-		err = fmt.Errorf("%s opens here and never closes", open)
+		err = errors.New("an object opens here and never closes")
 	case err == nil && size+len(line) > MaxRecord:
-		err = fmt.Errorf("%s opens here, and %w", open, errTooLong)
+		err = fmt.Errorf("an object opens here, and %w", errTooLong)
 	}
 	if err != nil {
 		return "", r.fatal(err)

@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -22,6 +22,7 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 
 	"github.com/quota/quota/internal/text"
+	"github.com/quota/quota/internal/unpack"
 )
 
 const (
@@ -40,7 +41,7 @@ func readAll(input io.Reader, opts Options) (got []string) {
 		row, err = r.Next()
 		if bad, ok := errors.AsType[*RowError](err); ok {
 			got, err = append(got, "bad "+bad.Error()), nil
-		} else if err == nil {
+		} else if err == nil && row.Skip == 0 {
 			got = append(got, strings.TrimSpace(fmt.Sprintln(row.User, row.Day, row.Files, row.Bytes, row.ID+row.Deleted.String())))
 		}
 	}
@@ -136,7 +137,7 @@ func TestColumns(t *testing.T) {
 		},
 		{
 			sample{head + "a,2026-03-01,NULL,1\na,2026-03-01,,1", Options{NullIsZero: true}},
-			[]string{"a 2026-03-01 0 1", `bad f:3: column "files": it is empty`},
+			[]string{"a 2026-03-01 0 1", `bad f:3: column "files": it is empty: if that is a null which stands for zero, export it as COALESCE(..., 0)`},
 		},
 		{
 			sample{input: "user,day,bytes,deleted\na,2026-03-01,1,0\na,2026-03-01,1,1\na,2026-03-01,1,2026-03-05 10:00:00\na,2026-03-01,1,0000-00-00 00:00:00"},
@@ -180,7 +181,7 @@ func badFiles(t testing.TB) map[string]string {
 		"user;day;bytes\na;2026-03-01;1,250 GiB":                    `bad f:2: column "bytes": "1,250 GiB" has a mark`,
 		"user,day,bytes_high,bytes_low\na,2026-03-01,8589934592,0":  `bad f:2: column "bytes_high": 8589934592 GiB and 0 bytes do not fit`,
 		head + "\"a,2026-03-01,1,1\nb,2026-03-01,1,1\n":             `fatal f:2: a quote opens here and never closes`,
-		head + "\"a,2026-03-01,1,1\n\"b\",2026-03-01,1,1\n":         `fatal f:2: a quote opens here, and on line 3 text follows`,
+		head + "\"a\n\"b\",2026-03-01,1,1\n":                        `fatal f:2: a quote opens here, and on line 3 text follows`,
 		"Report\nuser;day;weight\na;2026-03-01;1":                   `fatal f:2: no bytes column is among ["user", "day", "weight"]`,
 		"1,2026-03-01,1,1\n" + clean:                                `fatal f:1: this row is above the header on line 2`,
 		"// exported\n" + lined:                                     `fatal f:2: this is JSON, and the text above it is not`,
@@ -233,23 +234,6 @@ func TestLimitsStopEndlessInput(t *testing.T) {
 	assert.Contains(t, readAll(strings.NewReader(bomb), Options{})[0], "expands more than the limit")
 }
 
-func TestList(t *testing.T) {
-	dir := t.TempDir()
-	for _, name := range []string{"b.csv", "_SUCCESS", ".b.csv.crc", "b.crc", "_temporary/0", ".git/x", "day=1/part-0", "a.csv"} {
-		path := filepath.Join(dir, name)
-		require.NoError(t, os.MkdirAll(filepath.Dir(path), 0o755))
-		require.NoError(t, os.WriteFile(path, nil, 0o644))
-	}
-	files, err := List(dir)
-	require.NoError(t, err)
-	assert.Equal(t, []string{filepath.Join(dir, "a.csv"), filepath.Join(dir, "b.csv"), filepath.Join(dir, "day=1", "part-0")}, files)
-
-	if os.Symlink(dir, filepath.Join(dir, "loop")) == nil {
-		_, err = List(dir)
-		assert.ErrorContains(t, err, "leads to a folder that holds it")
-	}
-}
-
 // FuzzMembers holds the splitting of JSON to what gjson makes of it.
 func FuzzMembers(f *testing.F) {
 	f.Add(` { "a" : [1, {"]":"}"}] ,"\"\u00e9":"\\", "":-1.5e3,"t":true,"n":null,"o":{ }} `)
@@ -275,24 +259,45 @@ func assertMembers(t *testing.T, c Cell) {
 	}
 }
 
-func FuzzReader(f *testing.F) {
+func FuzzDelimited(f *testing.F) { fuzzReader(f, CSV) }
+
+func FuzzJSON(f *testing.F) { fuzzReader(f, JSONL) }
+
+// fuzzReader reads each input as it is detected, and in a format.
+func fuzzReader(f *testing.F, format Format) {
+	seeds := slices.Collect(maps.Keys(badFiles(f)))
 	for _, s := range ordinaryFiles(f) {
-		f.Add([]byte(s.input))
+		seeds = append(seeds, s.input)
 	}
-	for input := range badFiles(f) {
-		f.Add([]byte(input))
+	for _, g := range slices.Concat(slices.Collect(maps.Values(dialects())), slices.Collect(maps.Values(footers()))) {
+		seeds = append(seeds, g.input)
+	}
+	for _, seed := range seeds {
+		if strings.Contains(seed, "{") == (format == JSONL) {
+			f.Add([]byte(seed))
+		}
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
-		r, err := NewReader("f", bytes.NewReader(input), Options{})
-		for goOn := err == nil; goOn; {
-			var row Row
-			if row, err = r.Next(); err == nil {
-				require.NoError(t, row.Validate())
-				continue
-			}
-			require.Equal(t, text.Safe(err.Error()), err.Error())
-			_, goOn = errors.AsType[*RowError](err)
+		size := allocated(func() {
+			readSafely(t, input, Options{})
+			readSafely(t, input, Options{Format: format, NullIsZero: true, Header: []string{"user", "day", "bytes", "deleted_at"}})
+		})
+		if content, err := unpack.Open("f", bytes.NewReader(input)); err == nil && content.Codec == "" {
+			require.Less(t, size, uint64(8<<20+4096*len(input)))
+		}
+	})
+}
+
+func readSafely(t *testing.T, input []byte, opts Options) {
+	r, err := NewReader("f", bytes.NewReader(input), opts)
+	for goOn := err == nil; goOn; {
+		var row Row
+		if row, err = r.Next(); err == nil {
+			require.True(t, row.Skip != 0 || row.Validate() == nil)
+			continue
 		}
 		require.Equal(t, text.Safe(err.Error()), err.Error())
-	})
+		_, goOn = errors.AsType[*RowError](err)
+	}
+	require.Equal(t, text.Safe(err.Error()), err.Error())
 }

@@ -3,6 +3,7 @@ package table
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -31,7 +32,11 @@ var errTooLong = fmt.Errorf("the row is longer than the limit of %s", text.Size(
 type lines struct {
 	scanner    *bufio.Scanner
 	transcoded bool
-	number     int
+	packing    string // the encoding and codec, for the notes
+	ahead      []byte // lines that were looked at, and not yet taken
+	err        error  // that ended the scan
+	number     int    // of the last line that was taken
+	unended    bool   // whether the last one scanned has no line ending
 }
 
 func openLines(name string, r io.Reader, encodingName string) (*lines, error) {
@@ -50,7 +55,14 @@ func openLines(name string, r io.Reader, encodingName string) (*lines, error) {
 	scanner := bufio.NewScanner(r)
 	scanner.Buffer(make([]byte, bufferSize), MaxRecord+len("\r\n"))
 	scanner.Split(splitLine)
-	return &lines{scanner: scanner, transcoded: enc != nil}, nil
+	l := &lines{scanner: scanner, transcoded: enc != nil, packing: "UTF-8"}
+	if enc != nil {
+		l.packing, _, _ = strings.Cut(fmt.Sprint(enc), " (")
+	}
+	if content.Codec != "" {
+		l.packing += ", " + content.Codec
+	}
+	return l, nil
 }
 
 // lookupEncoding returns nil for UTF-8, which needs no decoder.
@@ -106,22 +118,61 @@ func splitLine(data []byte, atEOF bool) (advance int, line []byte, err error) {
 	return end, data[:end], nil
 }
 
-// next returns a line with its ending, or io.EOF.
+// next takes a line with its ending, or returns io.EOF.
 func (l *lines) next() (string, error) {
+	if len(l.ahead) > 0 {
+		line, _ := l.peek(0)
+		return l.take(len(line), 1), nil
+	}
+	line, err := l.scan()
+	if !errors.Is(err, io.EOF) {
+		l.number++
+	}
+	return line, err
+}
+
+// peek returns the line that starts so many bytes ahead, where an earlier one ended.
+func (l *lines) peek(offset int) (string, error) {
+	if offset == len(l.ahead) {
+		line, err := l.scan()
+		l.ahead = append(l.ahead, line...)
+		return line, err
+	}
+	rest := l.ahead[offset:]
+	if end := bytes.IndexAny(rest, "\r\n"); end >= 0 {
+		_, rest, _ = splitLine(rest[:min(end+2, len(rest))], true)
+	}
+	return string(rest), nil
+}
+
+func (l *lines) peeked(size int) string { return string(l.ahead[:size]) }
+
+// take takes some lines that were peeked at.
+func (l *lines) take(size, count int) string {
+	taken := l.peeked(size)
+	l.ahead, l.number = l.ahead[size:], l.number+count
+	return taken
+}
+
+func (l *lines) scan() (string, error) {
+	if l.err != nil {
+		return "", l.err
+	}
 	scanned := l.scanner.Scan()
 	line, err := l.scanner.Text(), l.scanner.Err()
-	if !scanned && err == nil {
-		return "", io.EOF
-	}
-	l.number++
+	unended := line == chomp(line)
 	switch {
 	case errors.Is(err, bufio.ErrTooLong):
-		return "", errTooLong
-	case !scanned, err != nil && line == chomp(line): // The failed read cut this line short.
-		return "", err
+		l.err = errTooLong
+	case !scanned, err != nil && unended: // The failed read cut this line short.
+		l.err = cmp.Or(err, io.EOF)
 	case l.transcoded:
 		line = strings.ReplaceAll(line, "\ufffd", notText)
 	}
+	if l.err != nil {
+		return "", l.err
+	}
+	l.unended = unended && !isBlank(line)
 	// Files that were joined have a mark each.
 	return strings.TrimPrefix(line, byteOrderMark), nil
 }

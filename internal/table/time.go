@@ -40,13 +40,22 @@ var (
 	datePart = regexp.MustCompile(`^(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., ]+)(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?$`)
 )
 
+// A timeForm is how much of an instant a text gives.
+type timeForm uint8
+
+const (
+	dateOnly  timeForm = iota // as midnight in UTC
+	wallClock                 // as that time in UTC
+	instant                   // with the offset at which it was written
+)
+
 // ParseTime reads a date, a date and time, or Unix time in seconds down to
 // nanoseconds. It returns the time in loc, to the second or better. What has no
 // zone is read in loc, and stays on its date.
 func ParseTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
-	t, err := parseTime(strings.TrimSpace(s), loc, order)
-	if t = t.In(loc); err == nil && (t.IsZero() || quota.DayOf(t).IsZero()) { // To a Client, the zero time is now.
-		err = errNoSuchDay
+	t, form, err := parseTime(strings.TrimSpace(s), order)
+	if err == nil {
+		t, err = resolve(t, form, loc, loc)
 	}
 	if err != nil {
 		return time.Time{}, fmt.Errorf("%s %w", show(s), err)
@@ -54,51 +63,67 @@ func ParseTime(s string, loc *time.Location, order DateOrder) (time.Time, error)
 	return t, nil
 }
 
-func parseTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
+// resolve returns in loc what parseTime read. A wall clock hangs in source, and a
+// date stays as it is.
+func resolve(t time.Time, form timeForm, source, loc *time.Location) (_ time.Time, err error) {
+	switch form {
+	case dateOnly:
+		t, err = onWallClock(t, loc)
+	case wallClock:
+		t, err = onWallClock(t, source)
+	case instant:
+	}
+	if t = t.In(loc); err == nil && (t.IsZero() || quota.DayOf(t).IsZero()) { // To a Client, the zero time is now.
+		err = errNoSuchDay
+	}
+	return t, err
+}
+
+func parseTime(s string, order DateOrder) (time.Time, timeForm, error) {
 	if len(s) >= len(time.DateOnly) && s[4] == '-' {
-		layout := time.RFC3339
+		layout, form := time.RFC3339, instant
 		switch len(s) {
 		case len(time.DateOnly):
-			layout = time.DateOnly
+			layout, form = time.DateOnly, dateOnly
 		case len(time.DateTime):
-			layout = time.DateTime
+			layout, form = time.DateTime, wallClock
 		}
-		if t, err := time.Parse(layout, s); err == nil && layout == time.RFC3339 {
-			return t, nil
-		} else if err == nil {
-			return onWallClock(t, loc)
+		if t, err := time.Parse(layout, s); err == nil {
+			return t, form, nil
 		}
 	}
 	if whole, fraction, _ := strings.Cut(s, "."); isDigits(whole) && (fraction == "" || isDigits(fraction)) {
-		return parseNumericTime(whole, loc)
+		return parseNumericTime(whole)
 	}
-	return parseSpelledTime(s, loc, order)
+	return parseSpelledTime(s, order)
 }
 
 // parseNumericTime tells the units apart by the number of digits, which works
 // from 1973 to 2286.
-func parseNumericTime(digits string, loc *time.Location) (time.Time, error) {
+func parseNumericTime(digits string) (time.Time, timeForm, error) {
 	const layout = "20060102150405"
 	switch n := len(digits); {
 	case n == 5:
-		return time.Time{}, errSerial
+		return time.Time{}, 0, errSerial
 	case n == 8 || n == 14 || n == 12 && digits[0] == '2':
 		t, err := time.Parse(layout[:n], digits)
 		if err != nil || t.Year() < 1900 {
-			return time.Time{}, errNoTime
+			return time.Time{}, 0, errNoTime
+		} else if n == 8 {
+			return t, dateOnly, nil
 		}
-		return onWallClock(t, loc)
+		return t, wallClock, nil
 	case n < 9 || n > 19 || n%3 == 2 || digits[0] == '0':
-		return time.Time{}, errNoTime
+		return time.Time{}, 0, errNoTime
 	default:
-		return time.Unix(number[int64](digits[:9+n%3]), 0), nil
+		return time.Unix(number[int64](digits[:9+n%3]), 0).UTC(), instant, nil
 	}
 }
 
-func parseSpelledTime(s string, loc *time.Location, order DateOrder) (time.Time, error) {
+func parseSpelledTime(s string, order DateOrder) (time.Time, timeForm, error) {
 	const longest = 100
 	if len(s) > longest {
-		return time.Time{}, errNoTime
+		return time.Time{}, 0, errNoTime
 	}
 	s = weekday.ReplaceAllString(strings.ToLower(plainSpaces.Replace(width.Fold.String(s))), "")
 	if m := compact.FindStringSubmatch(s); m != nil {
@@ -110,12 +135,12 @@ func parseSpelledTime(s string, loc *time.Location, order DateOrder) (time.Time,
 	}
 	date, err := parseDate(strings.Trim(strings.TrimSuffix(s, m[0]), " ,")+m[9], order)
 	if err != nil {
-		return time.Time{}, err
+		return time.Time{}, 0, err
 	}
 	hour, minute, second := number[time.Duration](m[1]), number[time.Duration](m[2]), number[time.Duration](m[3])
 	offsetHours, offsetMinutes := number[time.Duration](m[7]), number[time.Duration](m[8])
 	if hour > 23 || minute > 59 || second > 60 || m[4] != "" && hour > 12 || offsetHours > 18 || offsetMinutes > 59 {
-		return time.Time{}, errNoTime
+		return time.Time{}, 0, errNoTime
 	}
 	if m[4] != "" {
 		hour %= 12
@@ -127,19 +152,22 @@ func parseSpelledTime(s string, loc *time.Location, order DateOrder) (time.Time,
 	offset := offsetHours*time.Hour + offsetMinutes*time.Minute
 	switch zone, sign := m[5], m[6]; {
 	case zone != "" && zone != "z" && zone != "utc" && zone != "gmt":
-		return time.Time{}, fmt.Errorf("has the zone %s, and such names are not unique: write an offset like +08:00", strings.ToUpper(zone))
+		return time.Time{}, 0, fmt.Errorf("has the zone %s, and such names are not unique: write an offset like +08:00", strings.ToUpper(zone))
+	case m[0] == "":
+		return t, dateOnly, nil
 	case zone == "" && sign == "":
-		return onWallClock(t, loc)
+		return t, wallClock, nil
 	case sign == "-":
-		return t.Add(offset), nil
+		offset = -offset
 	}
-	return t.Add(-offset), nil
+	return t.Add(-offset).In(time.FixedZone("", int(offset.Seconds()))), instant, nil
 }
 
 // parseDate returns midnight in UTC.
 func parseDate(s string, order DateOrder) (time.Time, error) {
 	if len(s) == len("20260301") && isDigits(s) {
-		return parseNumericTime(s, time.UTC)
+		t, _, err := parseNumericTime(s)
+		return t, err
 	}
 	m := datePart.FindStringSubmatch(s)
 	if m == nil {

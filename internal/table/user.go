@@ -1,6 +1,7 @@
 package table
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"regexp"
@@ -15,6 +16,8 @@ import (
 
 var (
 	errEncoding = errors.New("is not UTF-8: name the encoding, as in --encoding gb18030 or --encoding windows-1252")
+
+	errBinary = errors.New("is binary, and no text: select it as BIN_TO_UUID(...) or HEX(...), whichever the service counts under")
 
 	// reformatted matches what a spreadsheet makes of an id that it takes for a
 	// number: 1.23E+17, 1001.0 or 1,001.
@@ -64,10 +67,25 @@ func unescapeUser(cell string) string {
 	return user
 }
 
+// Unpad returns the text in a binary value, if that is what it holds.
+func Unpad(value string) (string, bool) {
+	const uuidBytes = 16
+	s := strings.TrimRight(value, "\x00")
+	isUUID := len(value) == uuidBytes && strings.ContainsFunc(s, unicode.IsControl)
+	return s, utf8.ValidString(s) && strings.IndexByte(s, 0) < 0 && !isUUID
+}
+
 // parseName reads a user or an event id, which are text however they look.
 func parseName(c Cell) (string, error) {
 	s := c.Text
 	switch {
+	case c.Kind == Binary:
+		if plain, ok := Unpad(s); ok {
+			return plain, nil
+		}
+		return "", fmt.Errorf("0x%.32x %w", s, errBinary)
+	case c.Kind == sheet && strings.IndexByte(s, 0) >= 0:
+		return "", fmt.Errorf("%s has a NUL in it, as a BINARY column does: export it with TRIM, BIN_TO_UUID or HEX", show(s))
 	case !utf8.ValidString(s):
 		return "", fmt.Errorf("%s %w", show(s), errEncoding)
 	case c.Kind == Number && strings.ContainsAny(s, ".eE"):
@@ -98,6 +116,9 @@ func parseID(c Cell) (string, error) {
 		return "", nil
 	}
 	id, err := parseName(c)
+	if errors.Is(err, errBinary) {
+		id, err = hex.EncodeToString([]byte(c.Text)), nil
+	}
 	if len(id) > maxIDBytes {
 		return "", fmt.Errorf("the id has %d bytes, and the most is %d", len(id), maxIDBytes)
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	pq "github.com/parquet-go/parquet-go"
+	"github.com/parquet-go/parquet-go/format"
 
 	"github.com/quota/quota/internal/table"
 	"github.com/quota/quota/internal/text"
@@ -27,8 +28,8 @@ const (
 // by its content, and decodes only the columns that it needs. A field of a group
 // has a name like "file.size". layout may be nil.
 func Files(layout *reconcile.Layout, paths ...string) reconcile.Source {
-	return reconcile.Source{Read: func(_ context.Context, period reconcile.Period, emit func(reconcile.Record) error) error {
-		r, err := rows.NewReader((*rows.Layout)(layout), period.Location, func(r rows.Record) error { return emit(reconcile.Record(r)) })
+	return reconcile.Source{Read: func(ctx context.Context, period reconcile.Period, emit func(reconcile.Record) error) error {
+		r, err := rows.NewReader(ctx, (*rows.Layout)(layout), period.Location, func(r rows.Record) error { return emit(reconcile.Record(r)) })
 		if err != nil {
 			return err
 		}
@@ -56,9 +57,12 @@ func decode(r *rows.Reader, file *os.File, size int64) (known bool, err error) {
 			names, leaves = append(names, strings.Join(path, ".")), append(leaves, leaf)
 		}
 	}
-	grid, err := r.Grid(file.Name(), names)
+	grid, err := r.Grid(file.Name(), "Parquet", names)
 	if err != nil {
 		return true, err
+	}
+	if err := checkCodecs(f.Metadata(), leaves, grid); err != nil {
+		return true, fmt.Errorf("%s: %w", text.Safe(file.Name()), err)
 	}
 	for _, group := range f.RowGroups() {
 		if err := readGroup(file.Name(), group, leaves, grid); err != nil {
@@ -66,6 +70,27 @@ func decode(r *rows.Reader, file *os.File, size int64) (known bool, err error) {
 		}
 	}
 	return true, nil
+}
+
+// checkCodecs names what the library would only fail on.
+func checkCodecs(meta *format.FileMetaData, leaves []pq.LeafColumn, grid *rows.Grid) error {
+	for _, group := range meta.RowGroups {
+		for _, use := range grid.Used() {
+			i := leaves[use.Position].ColumnIndex
+			if i >= len(group.Columns) {
+				continue
+			}
+			switch chunk := &group.Columns[i]; chunk.MetaData.Codec {
+			case format.Uncompressed, format.Snappy, format.Gzip, format.Brotli, format.Zstd, format.Lz4Raw:
+				if len(chunk.EncryptedColumnMetadata) > 0 {
+					return errors.New("a column that is needed is encrypted")
+				}
+			default:
+				return fmt.Errorf("it is compressed with Hadoop's %s, which is not read: write it with snappy, zstd, gzip or lz4_raw", chunk.MetaData.Codec)
+			}
+		}
+	}
+	return nil
 }
 
 // decoding runs a step of the library, which panics on some damaged files.

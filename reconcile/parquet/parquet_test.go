@@ -110,7 +110,7 @@ func TestTypes(t *testing.T) {
 		{"time", pq.Int(32), int32(20260302), "u 2026-03-02 1 5"},
 		{"bytes", pq.Uint(32), uint32(math.MaxUint32), "u 2026-03-01 1 4294967295"},
 		{"bytes", pq.Uint(64), uint64(math.MaxUint64), "does not fit"},
-		{"bytes", pq.Decimal(2, 20, pq.FixedLenByteArrayType(9)), [9]byte(minus300), "u 2026-03-01 1 -3"},
+		{"bytes", pq.Decimal(2, 20, pq.FixedLenByteArrayType(9)), [9]byte(minus300), "a negative size, such as -3"},
 		{"bytes", pq.Decimal(0, 18, pq.Int64Type), int64(1<<53 + 1), "u 2026-03-01 1 9007199254740993"},
 		{"bytes", pq.Decimal(3, 9, pq.Int32Type), int32(1024), "not a whole number"},
 		{"bytes", pq.Leaf(pq.DoubleType), 5e9, "u 2026-03-01 1 5000000000"},

@@ -22,7 +22,9 @@ const (
 // converter returns how to read the values of a type, nulls aside.
 func converter(t pq.Type) func(pq.Value) table.Cell {
 	logical := t.LogicalType()
-	if logical == nil {
+	if logical == nil && (t.Kind() == pq.ByteArray || t.Kind() == pq.FixedLenByteArray) {
+		return func(v pq.Value) table.Cell { return table.Cell{Kind: table.Binary, Text: string(v.ByteArray())} }
+	} else if logical == nil {
 		return physical
 	}
 	switch l := logical.Value.(type) {

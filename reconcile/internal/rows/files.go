@@ -4,12 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/url"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
+	"github.com/quota/quota/internal/folder"
 	"github.com/quota/quota/internal/table"
 	"github.com/quota/quota/internal/text"
 )
@@ -17,133 +16,82 @@ import (
 // A Decoder reads a regular file if it knows the format, and says whether it did.
 type Decoder func(r *Reader, file *os.File, size int64) (bool, error)
 
-// traps are the names that mark a folder whose parts do not add up to a table.
-var traps = []struct{ name, meaning string }{
-	{"_temporary", "the job that writes it has not finished"},
-	{"_delta_log", "it is a Delta table, which keeps old versions of its rows: export it first"},
-	{".hoodie", "it is a Hudi table, which keeps old versions of its rows: export it first"},
-}
-
 // Files reads files and folders. What decode, if given, does not know is text.
 func (r *Reader) Files(paths []string, decode Decoder) error {
-	files, err := list(paths)
+	files, err := folder.List(paths, r.opts.Notes)
 	if err != nil {
 		return err
 	}
-	for _, path := range files {
-		part := *r
-		part.opts.Constants = partition(path)
-		if err := part.file(path, decode); err != nil {
+	if err := refuseRepeats(files); err != nil {
+		return err
+	}
+	inputs := make([]input, len(files))
+	for i, f := range files {
+		one := *r
+		one.opts.Constants, one.input = f.Partition, input{name: f.Path, part: f.Task}
+		if len(f.Partition) > 0 {
+			one.input.part += fmt.Sprint(f.Partition)
+		}
+		if err := one.file(f, decode); err != nil {
 			return err
 		}
+		if err := r.run.admit(one.input); err != nil {
+			return err
+		}
+		inputs[i] = one.input
+	}
+	return refuseMerged(inputs)
+}
+
+// refuseRepeats finds a file that is reached twice.
+func refuseRepeats(files []folder.File) error {
+	type likeness struct{ size, modified int64 }
+	seen := map[likeness][]os.FileInfo{}
+	for _, f := range files {
+		like := likeness{f.Info.Size(), f.Info.ModTime().UnixNano()}
+		if slices.ContainsFunc(seen[like], func(other os.FileInfo) bool { return os.SameFile(f.Info, other) }) {
+			return fmt.Errorf("%s is in the source twice", text.Safe(f.Path))
+		}
+		seen[like] = append(seen[like], f.Info)
 	}
 	return nil
 }
 
-// list refuses a file that is reached twice, and so would count twice.
-func list(paths []string) (files []string, err error) {
-	type likeness struct{ size, modified int64 }
-	seen := map[likeness][]os.FileInfo{}
-	for _, path := range paths {
-		found, err := parts(path)
-		if err != nil {
-			return nil, err
-		}
-		for _, file := range found {
-			info, err := os.Stat(file)
-			if err != nil {
-				return nil, err
-			}
-			like := likeness{info.Size(), info.ModTime().UnixNano()}
-			for _, other := range seen[like] {
-				if os.SameFile(info, other) {
-					return nil, fmt.Errorf("%s is in the source twice", text.Safe(file))
-				}
-			}
-			seen[like] = append(seen[like], info)
-		}
-		files = append(files, found...)
-	}
-	return files, nil
-}
-
-// parts returns the data files at or under path.
-func parts(path string) ([]string, error) {
-	files, err := table.List(path)
-	if err != nil || slices.Equal(files, []string{path}) {
-		return files, err
-	}
-	folders := []string{path}
-	for _, file := range files {
-		folders = append(folders, filepath.Dir(file))
-	}
-	for _, folder := range slices.Compact(folders) {
-		for _, trap := range traps {
-			if _, err := os.Stat(filepath.Join(folder, trap.name)); err == nil {
-				return nil, fmt.Errorf("%s has %s in it, so %s", text.Safe(folder), trap.name, trap.meaning)
-			}
-		}
-	}
-	if len(files) == 0 {
-		return nil, fmt.Errorf("%s: the folder has no data files", text.Safe(path))
-	}
-	return files, nil
-}
-
-// partition returns the columns that folders such as day=2026-03-01 stand for.
-func partition(path string) map[string]string {
-	columns := map[string]string{}
-	for folder := range strings.SplitSeq(filepath.ToSlash(filepath.Dir(path)), "/") {
-		name, value, ok := strings.Cut(folder, "=")
-		if !ok {
-			continue
-		}
-		if plain, err := url.PathUnescape(value); err == nil {
-			value = plain
-		}
-		if value == "__HIVE_DEFAULT_PARTITION__" { // null
-			value = ""
-		}
-		columns[strings.ToLower(name)] = value
-	}
-	if year, month, day := columns["year"], columns["month"], columns["day"]; year != "" && month != "" && day != "" && len(day) <= 2 {
-		columns["day"] = year + "-" + month + "-" + day
-	}
-	delete(columns, "id") // As an event id, it would make one row of a user's many.
-	return columns
-}
-
-func (r *Reader) file(path string, decode Decoder) error {
-	file, err := os.Open(path)
+func (r *Reader) file(f folder.File, decode Decoder) error {
+	file, err := os.Open(f.Path)
 	if err != nil {
 		return err
 	}
 	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return err
-	}
-	if !info.Mode().IsRegular() {
-		return r.Stream(path, file)
+	if !f.Info.Mode().IsRegular() {
+		return r.text(f.Path, file)
 	}
 	if decode != nil {
-		if known, err := decode(r, file, info.Size()); known || err != nil {
+		if known, err := decode(r, file, f.Info.Size()); known || err != nil {
 			return err
 		}
 	}
-	in, err := table.NewReader(path, file, r.opts)
+	in, err := table.NewReader(f.Path, file, r.opts)
 	switch {
 	case err == nil:
 		return drain(in, r.row)
 	case r.opts.Header != nil:
 		return err
 	}
-	return r.headerless(file, info.Size(), err)
+	return r.headerless(file, f.Info.Size(), err)
 }
 
 // Stream reads text.
-func (r *Reader) Stream(name string, input io.Reader) error {
-	in, err := table.NewReader(name, input, r.opts)
+func (r *Reader) Stream(name string, content io.Reader) error {
+	r.input = input{name: name}
+	if err := r.text(name, content); err != nil {
+		return err
+	}
+	return r.run.admit(r.input)
+}
+
+func (r *Reader) text(name string, content io.Reader) error {
+	in, err := table.NewReader(name, content, r.opts)
 	if err != nil {
 		return err
 	}
@@ -178,6 +126,8 @@ func (r *Reader) headerless(file *os.File, size int64, noHeader error) error {
 		first, err := in.Next()
 		if err == nil {
 			err = r.drainGuessed(file.Name(), in, first)
+		} else if errors.Is(err, table.ErrBackslash) {
+			return err
 		} else if bad, ok := errors.AsType[*table.RowError](err); !ok || bad.Column == "" || !strings.ContainsAny(in.Raw(), "0123456789") {
 			continue // It has another width, or is a header after all.
 		}
@@ -192,10 +142,15 @@ func (r *Reader) headerless(file *os.File, size int64, noHeader error) error {
 	return noHeader
 }
 
-// drainGuessed catches the files and the bytes in each other's place.
+// drainGuessed catches the files and the bytes in each other's place, and a date
+// or a time in that of the files.
 func (r *Reader) drainGuessed(name string, in *table.Reader, first table.Row) error {
+	const leastDate = 1970_01_01
 	var odd, all int
 	take := func(row table.Row) error {
+		if row.Files >= leastDate {
+			return table.Locate(fmt.Errorf("%d looks like a date or a time, and no number of files", row.Files), name, in.Line())
+		}
 		if all++; row.Files > max(row.Bytes, -row.Bytes) && row.Bytes != 0 {
 			odd++
 		}

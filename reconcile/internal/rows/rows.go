@@ -5,12 +5,14 @@ package rows
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"math"
 	"strconv"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/notes"
 	"github.com/quota/quota/internal/table"
 	"github.com/quota/quota/internal/text"
 )
@@ -24,6 +26,11 @@ type Layout struct {
 	DateOrder string
 	Decimal   string
 	UploadDay bool
+
+	Dialect        string
+	Where          []string
+	SourceLocation *time.Location
+	UploadsOnly    bool
 }
 
 // Record converts to and from reconcile.Record.
@@ -35,30 +42,42 @@ type Record struct {
 
 // A Reader passes on the records of its input, and stops at the first bad row.
 type Reader struct {
-	opts      table.Options
-	uploadDay bool
-	emit      func(Record) error
+	opts  table.Options
+	emit  func(Record) error
+	run   *Run
+	input input // the one being read
 }
 
 // NewReader checks the layout, which may be nil.
-func NewReader(l *Layout, loc *time.Location, emit func(Record) error) (*Reader, error) {
+func NewReader(ctx context.Context, l *Layout, loc *time.Location, emit func(Record) error) (*Reader, error) {
 	l = cmp.Or(l, &Layout{})
-	columns, err := table.ParseColumns(l.Columns)
+	run := runOf(ctx)
+	columns, badColumns := table.ParseColumns(l.Columns)
+	where, badWhere := table.ParseConditions(l.Where)
 	opts := table.Options{
-		Format: table.Format(l.Format), Encoding: l.Encoding, Columns: columns, NullIsZero: true,
-		Location: loc, DateOrder: table.DateOrder(l.DateOrder), Decimal: table.Decimal(l.Decimal),
+		Format: table.Format(l.Format), Encoding: l.Encoding, Dialect: table.Dialect(l.Dialect),
+		Columns: columns, Where: where, NullIsZero: true, UploadsOnly: l.UploadsOnly, UploadDay: l.UploadDay,
+		Location: loc, SourceLocation: l.SourceLocation, DateOrder: table.DateOrder(l.DateOrder), Decimal: table.Decimal(l.Decimal),
+		Notes: &run.Notes,
 	}
 	if len(l.Header) > 0 {
 		opts.Header = l.Header
 	}
-	if err := cmp.Or(err, opts.Validate()); err != nil {
+	if err := cmp.Or(badColumns, badWhere, opts.Validate()); err != nil {
 		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
-	return &Reader{opts, l.UploadDay, emit}, nil
+	return &Reader{opts: opts, emit: emit, run: run}, nil
 }
 
 // row emits an upload and its soft delete, as package ingest counts them.
 func (r *Reader) row(row table.Row) error {
+	if row.Skip != 0 {
+		if row.Skip != table.Footer {
+			r.input.skipped++
+		}
+		return nil
+	}
+	r.input.digest.add(row)
 	record := Record{row.Key, row.Usage, row.ID}
 	err := r.emit(record)
 	if err != nil || row.Deleted.IsZero() {
@@ -67,13 +86,23 @@ func (r *Reader) row(row table.Row) error {
 	if record.Usage, err = (quota.Usage{}).Sub(row.Usage); err != nil {
 		return err
 	}
-	if !r.uploadDay {
+	if !r.opts.UploadDay {
 		record.Day = row.Deleted
 	}
 	if record.ID != "" {
 		record.ID += "\xff" // No id in a row has that byte.
 	}
 	return r.emit(record)
+}
+
+// Result reads one result of a query. Those of two shards may well be equal.
+func (r *Reader) Result(read func() error) error {
+	r.input = input{part: r.run.nextResult()}
+	r.input.name = "the query's " + r.input.part
+	if err := read(); err != nil {
+		return err
+	}
+	return r.run.admit(r.input)
 }
 
 // A Grid reads rows that arrive as cells.
@@ -84,8 +113,9 @@ type Grid struct {
 	rows   int
 }
 
-// Grid finds the role of each column. name is for messages.
-func (r *Reader) Grid(name string, columns []string) (*Grid, error) {
+// Grid finds the role of each column. name is for messages, and format for the notes.
+func (r *Reader) Grid(name, format string, columns []string) (*Grid, error) {
+	r.opts.Notes.Assume(notes.Format, "%s", format)
 	mapper, err := table.NewMapper(columns, r.opts)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", text.Safe(name), err)

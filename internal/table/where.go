@@ -1,0 +1,102 @@
+package table
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// A Condition asks that a column has one of some values, or none of them.
+type Condition struct {
+	Column string
+	Not    bool
+	// Values are compared as text, but that all spellings of a flag are equal. An
+	// empty one, or NULL, matches a null.
+	Values []string
+}
+
+// ParseConditions reads conditions such as "status=active,shared" and "is_dir!=1".
+func ParseConditions(list []string) (conditions []Condition, err error) {
+	for _, s := range list {
+		column, values, found := strings.Cut(s, "=")
+		column, not := strings.CutSuffix(column, "!")
+		if column = strings.TrimSpace(column); !found || column == "" || strings.ContainsAny(column, "<>") || strings.HasPrefix(values, "=") {
+			return nil, fmt.Errorf("the condition %s is not COLUMN=V1,V2 or COLUMN!=V1,V2", show(s))
+		}
+		c := Condition{Column: column, Not: not}
+		for value := range strings.SplitSeq(values, ",") {
+			if value = strings.TrimSpace(value); strings.EqualFold(value, "null") {
+				value = ""
+			}
+			c.Values = append(c.Values, value)
+		}
+		conditions = append(conditions, c)
+	}
+	return conditions, nil
+}
+
+func describeConditions(conditions []Condition) string {
+	parts := make([]string, len(conditions))
+	for i, c := range conditions {
+		verb := " is "
+		if c.Not {
+			verb = " is not "
+		}
+		values := make([]string, len(c.Values))
+		for i, value := range c.Values {
+			if values[i] = bare(value); value == "" {
+				values[i] = "null"
+			}
+		}
+		parts[i] = bare(c.Column) + verb + strings.Join(values, " or ")
+	}
+	return strings.Join(parts, ", and ")
+}
+
+func (c Condition) accepts(cell Cell) bool {
+	got := strings.TrimRight(cell.Text, " ") // A CHAR column is padded.
+	if cell.Kind == Null {
+		got = ""
+	}
+	return c.Not != slices.ContainsFunc(c.Values, func(want string) bool {
+		if want == got {
+			return true
+		}
+		wanted, isFlag := parseFlag(want)
+		if !isFlag {
+			return false
+		}
+		has, isFlag := parseFlag(got)
+		return isFlag && has == wanted
+	})
+}
+
+// parseFlag reads a boolean or a BIT(1) as databases and their tools write it.
+func parseFlag(s string) (set, ok bool) {
+	switch s {
+	case "0", "false", "False", "FALSE", "f", "\x00", `\0`, "0x00", "b'0'", "AA==":
+		return false, true
+	case "1", "true", "True", "TRUE", "t", "\x01", "0x01", "b'1'", "AQ==":
+		return true, true
+	}
+	return false, false
+}
+
+// A test is a condition on the cell in a position.
+type test struct {
+	Condition
+	position int
+}
+
+func (l *layout) bindConditions() error {
+	for _, c := range l.opts.Where {
+		found := findNamed(c.Column, l.names, l.folded)
+		if found == nil {
+			return missingColumn{fmt.Errorf("--where names %s, which is not among %s", show(c.Column), l.listing()), absent, c.Column}
+		}
+		if l.tests = append(l.tests, test{c, found[0]}); found[0] < l.width {
+			l.uses = append(l.uses, Use{found[0], absent})
+		}
+	}
+	return nil
+}
