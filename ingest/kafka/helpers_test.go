@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -122,12 +123,14 @@ type consumer struct {
 	*ingest.Ingester
 	cancel func()
 	wait   func() error
+	log    *logBuffer
 }
 
 func start(t *testing.T, brokers []string, store quota.Store, ingestOpts ingest.Options, opts Options) *consumer {
 	client, err := quota.New(store, nil)
 	require.NoError(t, err)
-	opts.Logger = slog.New(slog.DiscardHandler)
+	log := &logBuffer{}
+	opts.Logger = slog.New(slog.NewTextHandler(log, nil))
 	ingestOpts.Logger = opts.Logger
 	in, err := ingest.New(client, &ingestOpts)
 	require.NoError(t, err)
@@ -137,7 +140,7 @@ func start(t *testing.T, brokers []string, store quota.Store, ingestOpts ingest.
 	ctx, cancel := context.WithCancel(t.Context())
 	ended := make(chan error, 1)
 	go func() { ended <- Consume(ctx, in, brokers, topic, &opts) }()
-	c := &consumer{in, cancel, sync.OnceValue(func() error { return <-ended })}
+	c := &consumer{in, cancel, sync.OnceValue(func() error { return <-ended }), log}
 	t.Cleanup(func() { _ = c.stop() })
 	return c
 }
@@ -145,6 +148,32 @@ func start(t *testing.T, brokers []string, store quota.Store, ingestOpts ingest.
 func (c *consumer) stop() error {
 	c.cancel()
 	return c.wait()
+}
+
+func (c *consumer) awaitLog(t *testing.T, part string) {
+	servertest.Await(t, "the log to say "+part, func() error {
+		if log := c.log.String(); !strings.Contains(log, part) {
+			return fmt.Errorf("it has %s", log)
+		}
+		return nil
+	})
+}
+
+type logBuffer struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *logBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
 }
 
 // A hooked store calls a function of the test's before each batch. An error

@@ -9,10 +9,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"strconv"
+	"maps"
+	"sync"
 	"time"
 
-	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 	"github.com/twmb/franz-go/pkg/sasl"
@@ -26,6 +26,7 @@ const (
 	fetchBytes      = 8 << 20
 	decompressBytes = 128 << 20
 	requestTimeout  = 15 * time.Second
+	commitTimeout   = 5 * time.Second
 	// sessionTimeout is how long a killed consumer keeps its partitions.
 	sessionTimeout = 10 * time.Second
 	// rewind is how far back to read again when a broker has lost data. The whole
@@ -46,6 +47,9 @@ type Options struct {
 	Client []kgo.Opt
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
+	// Trial reads from the group's offsets without joining it or committing. It is
+	// for a store that does not last.
+	Trial bool
 }
 
 // Consume counts the messages of a topic until ctx ends. It then finishes the
@@ -55,6 +59,13 @@ type Options struct {
 // given to [ingest.Options.OnReject]. While the store is down, Consume waits and
 // fetches no more. What comes again after a crash or a rebalance has the same
 // ids, so it counts once.
+//
+// Nothing is committed until one message has counted, so that wrong options use up
+// none. With [ingest.Options.DryRun], Consume is a trial that returns at the end of
+// the topic.
+//
+// Messages that retention or compaction removed before they were read are logged,
+// and Consume goes on. When it ends, it returns them as an [*ingest.Loss].
 func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic string, opts *Options) error {
 	if in == nil || len(brokers) == 0 || topic == "" {
 		return fmt.Errorf("%w: an ingester, a broker and a topic are needed", quota.ErrInvalid)
@@ -64,118 +75,192 @@ func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic s
 		o = *opts
 	}
 	o.Group, o.Logger = cmp.Or(o.Group, "quota"), cmp.Or(o.Logger, slog.Default())
-	client, err := kgo.NewClient(o.client(brokers, topic)...)
+	admin, err := kgo.NewClient(append(o.client(brokers, kgo.ConsumerGroup(o.Group)), kgo.DisableAutoCommit())...)
 	if err != nil {
 		return fmt.Errorf("%w: kafka: %w", quota.ErrInvalid, err)
 	}
-	defer leave(ctx, client, o.Logger)
+	defer admin.Close()
 
-	if err = checkTopic(ctx, client, topic); err == nil {
-		o.Logger.Info("quota: consuming from kafka", "topic", topic, "group", o.Group)
-	}
-	for err == nil && ctx.Err() == nil {
-		err = consumeBatch(ctx, client, in, o.Logger)
+	s := &session{in: in, log: o.Logger, trial: o.Trial || in.Summary().DryRun, countedBefore: countedBy(in), warned: map[string]time.Time{}}
+	switch err = s.prepare(ctx, admin, topic, o); {
+	case err != nil:
+		err = fmt.Errorf("kafka: %w", err)
+	case s.trial:
+		err = s.try(ctx, brokers, o)
+	default:
+		err = s.join(ctx, brokers, o)
 	}
 	if ctx.Err() != nil && errors.Is(err, ctx.Err()) {
-		return nil
+		err = nil
+	}
+	if lost := in.Summary().Lost; lost != nil {
+		return errors.Join(err, lost)
 	}
 	return err
 }
 
-func (o Options) client(brokers []string, topic string) []kgo.Opt {
-	start := kgo.NewOffset().AtStart()
-	if !o.Since.IsZero() {
-		start = start.AfterMilli(max(o.Since.UnixMilli(), 0))
-	}
-	opts := []kgo.Opt{
+// client returns the options that the caller's can change, and then the caller's.
+func (o Options) client(brokers []string, more ...kgo.Opt) []kgo.Opt {
+	opts := append([]kgo.Opt{
 		kgo.SeedBrokers(brokers...),
 		kgo.ClientID("quota"),
-		kgo.ConsumerGroup(o.Group),
-		kgo.ConsumeTopics(topic),
-		kgo.ConsumeStartOffset(start),
+		kgo.ConsumeStartOffset(kgo.NewOffset().AtStart()),
 		kgo.ConsumeResetOffset(kgo.RewindOffset(rewind)),
 		kgo.SessionTimeout(sessionTimeout),
 		kgo.FetchIsolationLevel(kgo.ReadCommitted()),
+		kgo.KeepControlRecords(), // or their offsets would look lost
 		kgo.FetchMaxBytes(fetchBytes),
 		kgo.MaxDecompressBatchBytes(decompressBytes),
 		kgo.AutoCommitInterval(time.Second),
-	}
+	}, more...)
 	if o.TLS != nil {
 		opts = append(opts, kgo.DialTLSConfig(o.TLS))
 	}
 	if o.SASL != nil {
 		opts = append(opts, kgo.SASL(o.SASL))
 	}
-	// Holding a rebalance until the batch is marked keeps two consumers off one
-	// message, which plain Redis could only answer with "unknown".
-	return append(append(opts, o.Client...), kgo.AutoCommitMarks(), kgo.BlockRebalanceOnPoll())
+	return append(opts, o.Client...)
 }
 
-// checkTopic fails for a wrong address, password or topic, on which the client
-// would wait in silence.
-func checkTopic(ctx context.Context, client *kgo.Client, topic string) error {
+// prepare learns about the topic, and takes up what the group's earlier runs left.
+func (s *session) prepare(ctx context.Context, admin *kgo.Client, topic string, o Options) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	if err := client.Ping(ctx); err != nil {
-		return fmt.Errorf("kafka: %w", err)
-	}
-	request := kmsg.NewPtrMetadataRequest()
-	request.Topics = []kmsg.MetadataRequestTopic{{Topic: &topic}}
-	response, err := request.RequestWith(ctx, client)
-	if err == nil && len(response.Topics) == 1 {
-		err = kerr.ErrorForCode(response.Topics[0].ErrorCode)
-	}
-	if err != nil && !errors.Is(err, kerr.LeaderNotAvailable) {
-		return fmt.Errorf("kafka: topic %q: %w", topic, err)
-	}
-	return nil
-}
-
-func consumeBatch(ctx context.Context, client *kgo.Client, in *ingest.Ingester, logger *slog.Logger) error {
-	fetches := client.PollRecords(ctx, pollRecords)
-	defer client.AllowRebalance()
-
-	records := fetches.Records()
-	messages := make([]ingest.Message, len(records))
-	for i, r := range records {
-		// The time sets a message apart from one in an earlier topic of that name.
-		source := r.Topic + "/" + strconv.Itoa(int(r.Partition)) + "@" + strconv.FormatInt(r.Offset, 10) + " " + r.Timestamp.UTC().Format(time.RFC3339Nano)
-		messages[i] = ingest.Message{Source: source, Value: r.Value}
-	}
-	if err := in.Messages(ctx, messages); err != nil {
+	if s.topic, err = describe(ctx, admin, topic, o.TLS != nil); err != nil {
 		return err
 	}
-	client.MarkCommitRecords(records...)
-
-	for _, failure := range fetches.Errors() {
-		switch {
-		case ctx.Err() != nil:
-		case isFatal(failure.Err):
-			return fmt.Errorf("kafka: %w", failure.Err)
-		default:
-			logger.Warn("quota: kafka", "topic", failure.Topic, "partition", failure.Partition, "error", failure.Err)
+	if s.topic.compacted {
+		s.warn("the topic is compacted, which removes changes that are not read in time: set cleanup.policy=delete", "topic", topic)
+	}
+	group, _ := admin.OptValue(kgo.ConsumerGroup).(string)
+	commits, err := s.topic.commits(ctx, group)
+	if err != nil {
+		return err
+	}
+	s.offsets = &offsets{topic: topic, since: o.Since.UTC(), positions: map[int32]*position{}}
+	for _, p := range commits {
+		if !p.Since.IsZero() {
+			s.offsets.since = p.Since
+		}
+		if p.Table != "" {
+			err = cmp.Or(err, s.in.ExpectTable(p.Table))
 		}
 	}
-	return nil
-}
-
-// isFatal reports whether the client cannot get past an error from a poll. It
-// rejoins a group that dropped it, and moves on from data that the broker lost.
-func isFatal(err error) bool {
-	if errors.Is(err, kerr.GroupAuthorizationFailed) || errors.Is(err, kerr.SaslAuthenticationFailed) ||
-		errors.Is(err, kerr.InvalidSessionTimeout) || errors.Is(err, kerr.InconsistentGroupProtocol) {
-		return true
+	if admin.OptValue(kgo.ConsumeStartOffset) == kgo.NewOffset().AtStart() {
+		s.offsets.starts = s.findStarts(ctx)
 	}
-	_, dropped := errors.AsType[*kgo.ErrGroupSession](err)
-	_, lost := errors.AsType[*kgo.ErrDataLoss](err)
-	return !dropped && !lost && !kerr.IsRetriable(err)
+	if s.trial && err == nil {
+		err = s.prepareTrial(ctx, commits)
+	}
+	s.log.Info("quota: consuming from kafka", "topic", topic, "group", group)
+	return err
 }
 
-func leave(ctx context.Context, client *kgo.Client, logger *slog.Logger) {
+// findStarts returns none for a partition that does not answer. The client then
+// finds its start, and it is committed with its first message.
+func (s *session) findStarts(ctx context.Context) map[int32]int64 {
+	if s.offsets.since.IsZero() {
+		starts, _ := s.topic.offsetsAt(ctx, logStart)
+		return starts
+	}
+	starts, _ := s.topic.offsetsAt(ctx, logEnd)
+	later, err := s.topic.offsetsAt(ctx, s.sinceMillis())
+	if err != nil {
+		return later
+	}
+	maps.Copy(starts, later)
+	return starts
+}
+
+func (s *session) sinceMillis() int64 { return max(s.offsets.since.UnixMilli(), 0) }
+
+func (s *session) startOffset() kgo.Offset {
+	if s.offsets.since.IsZero() {
+		return kgo.NewOffset().AtStart()
+	}
+	return kgo.NewOffset().AfterMilli(s.sinceMillis())
+}
+
+func (s *session) prepareTrial(ctx context.Context, commits map[int32]*position) (err error) {
+	for _, partition := range s.topic.partitions {
+		s.offsets.positions[partition] = cmp.Or(commits[partition], s.offsets.start(partition))
+	}
+	if s.in.Summary().DryRun {
+		s.ends, err = s.topic.offsetsAt(ctx, logEnd)
+	} else {
+		s.warn("this is a trial, so no offset is committed")
+	}
+	return err
+}
+
+func (s *session) try(ctx context.Context, brokers []string, o Options) (err error) {
+	from := map[int32]kgo.Offset{}
+	for partition, p := range s.offsets.snapshot() {
+		if from[partition] = s.startOffset(); p.next.Offset != unknownOffset {
+			from[partition] = kgo.NewOffset().At(p.next.Offset)
+		}
+	}
+	if s.client, err = kgo.NewClient(o.client(brokers, kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{s.topic.name: from}))...); err != nil {
+		return fmt.Errorf("%w: kafka: %w", quota.ErrInvalid, err)
+	}
+	defer s.client.Close()
+	return s.run(ctx)
+}
+
+func (s *session) join(ctx context.Context, brokers []string, o Options) (err error) {
+	opts := o.client(brokers, kgo.ConsumerGroup(o.Group), kgo.ConsumeTopics(s.topic.name), kgo.ConsumeStartOffset(s.startOffset()))
+	if s.client, err = kgo.NewClient(append(opts, s.groupOptions()...)...); err != nil {
+		return fmt.Errorf("%w: kafka: %w", quota.ErrInvalid, err)
+	}
+	defer s.leave(ctx)
+
+	var committer sync.WaitGroup
+	defer committer.Wait()
+	running, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	every, _ := s.client.OptValue(kgo.AutoCommitInterval).(time.Duration)
+	committer.Go(func() { s.commitOften(running, every) })
+	return s.run(ctx)
+}
+
+// groupOptions follow the partitions as they come and go, and then call the
+// caller's own callbacks, which the topic's client has too.
+func (s *session) groupOptions() []kgo.Opt {
+	type moved = func(context.Context, *kgo.Client, map[string][]int32)
+	fetched, _ := s.topic.client.OptValue(kgo.OnOffsetsFetched).(func(context.Context, *kgo.Client, *kmsg.OffsetFetchResponse) error)
+	revoked, _ := s.topic.client.OptValue(kgo.OnPartitionsRevoked).(moved)
+	lost, _ := s.topic.client.OptValue(kgo.OnPartitionsLost).(moved)
+	drop := func(commit bool, then moved) moved {
+		return func(ctx context.Context, client *kgo.Client, partitions map[string][]int32) {
+			if commit {
+				s.commit(ctx, client)
+			}
+			if s.offsets.drop(partitions[s.topic.name]); then != nil {
+				then(ctx, client, partitions)
+			}
+		}
+	}
+	return []kgo.Opt{
+		kgo.DisableAutoCommit(),
+		// Holding a rebalance until the batch is done keeps two consumers off one
+		// message, which plain Redis could only answer with "unknown".
+		kgo.BlockRebalanceOnPoll(),
+		kgo.OnPartitionsRevoked(drop(true, revoked)),
+		kgo.OnPartitionsLost(drop(false, lost)),
+		kgo.OnOffsetsFetched(func(ctx context.Context, client *kgo.Client, response *kmsg.OffsetFetchResponse) error {
+			if s.offsets.assign(response); fetched != nil {
+				return fetched(ctx, client, response)
+			}
+			return nil
+		}),
+	}
+}
+
+func (s *session) leave(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), requestTimeout)
 	defer cancel()
-	if err := cmp.Or(client.CommitMarkedOffsets(ctx), client.LeaveGroupContext(ctx)); err != nil {
-		logger.Warn("quota: kafka did not confirm the stop, so the last messages may come again", "error", err)
+	if err := cmp.Or(s.offsets.commit(ctx, s.client), s.client.LeaveGroupContext(ctx)); err != nil {
+		s.log.Warn("quota: kafka did not confirm the stop, so the last messages may come again", "error", err)
 	}
-	client.CloseAllowingRebalance()
+	s.client.CloseAllowingRebalance()
 }

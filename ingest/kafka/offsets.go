@@ -1,0 +1,173 @@
+package kafka
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"maps"
+	"sync"
+	"time"
+
+	"github.com/twmb/franz-go/pkg/kerr"
+	"github.com/twmb/franz-go/pkg/kgo"
+	"github.com/twmb/franz-go/pkg/kmsg"
+)
+
+const unknownOffset = -1
+
+// A bookmark is what the next run needs to know besides an offset. It is kept as
+// JSON in the metadata of the commit.
+type bookmark struct {
+	// Sent is the time of the last message that was read.
+	Sent time.Time `json:"sent,omitzero"`
+	// Since is where the group started, for partitions that have no commit yet.
+	Since time.Time `json:"since,omitzero"`
+	// Table is the first whose changes counted.
+	Table string `json:"table,omitempty"`
+}
+
+// A position is how far a partition has been dealt with.
+type position struct {
+	next kgo.EpochOffset
+	bookmark
+	committed bool
+}
+
+func committed(offset int64, epoch int32, metadata *string) *position {
+	p := &position{next: kgo.EpochOffset{Epoch: epoch, Offset: offset}, committed: true}
+	if metadata != nil && json.Unmarshal([]byte(*metadata), &p.bookmark) != nil { // Other programs put other things there.
+		p.bookmark = bookmark{}
+	}
+	return p
+}
+
+// offsets holds the position in each partition that is assigned, and commits them.
+// The client's own commits cannot carry a bookmark, cover a partition that has had
+// no message, or follow a log that was cut back.
+type offsets struct {
+	topic string
+	since time.Time
+	// starts has where the group begins in a partition without a commit.
+	starts map[int32]int64
+
+	committing sync.Mutex // so that no commit outlasts its partition
+
+	mu        sync.Mutex
+	positions map[int32]*position
+	released  bool // whether commits may be made
+	table     string
+}
+
+func (o *offsets) start(partition int32) *position {
+	offset, known := o.starts[partition]
+	if !known {
+		offset = unknownOffset
+	}
+	return &position{next: kgo.EpochOffset{Epoch: -1, Offset: offset}, bookmark: bookmark{Sent: o.since}}
+}
+
+func (o *offsets) assign(response *kmsg.OffsetFetchResponse) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, group := range response.Groups {
+		for _, topic := range group.Topics {
+			for _, p := range topic.Partitions {
+				if o.positions[p.Partition] = o.start(p.Partition); p.Offset >= 0 {
+					o.positions[p.Partition] = committed(p.Offset, p.LeaderEpoch, p.Metadata)
+				}
+			}
+		}
+	}
+}
+
+func (o *offsets) drop(partitions []int32) {
+	o.committing.Lock()
+	defer o.committing.Unlock()
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, partition := range partitions {
+		delete(o.positions, partition)
+	}
+}
+
+func (o *offsets) snapshot() map[int32]position {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	positions := make(map[int32]position, len(o.positions))
+	for partition, p := range o.positions {
+		positions[partition] = *p
+	}
+	return positions
+}
+
+func (o *offsets) advance(partition int32, next kgo.EpochOffset, sent time.Time) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if p := o.positions[partition]; p != nil {
+		p.next, p.Sent, p.committed = next, sent.UTC(), false
+	}
+}
+
+// release allows commits, and gives the table to note in them.
+func (o *offsets) release(table string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.released, o.table = true, table
+}
+
+func (o *offsets) commit(ctx context.Context, client *kgo.Client) (err error) {
+	o.committing.Lock()
+	defer o.committing.Unlock()
+	positions := o.snapshot()
+	o.mu.Lock()
+	released, table := o.released, o.table
+	o.mu.Unlock()
+	maps.DeleteFunc(positions, func(_ int32, p position) bool { return p.committed || p.next.Offset == unknownOffset })
+	if !released || len(positions) == 0 {
+		return nil
+	}
+
+	next := map[int32]kgo.EpochOffset{}
+	for partition, p := range positions {
+		next[partition] = p.next
+	}
+	ctx, cancel := context.WithTimeout(ctx, commitTimeout)
+	defer cancel()
+	ctx = kgo.PreCommitFnContext(ctx, func(request *kmsg.OffsetCommitRequest) error {
+		for _, topic := range request.Topics {
+			for i, p := range topic.Partitions {
+				metadata, err := json.Marshal(bookmark{positions[p.Partition].Sent, o.since, table})
+				if err != nil {
+					return err
+				}
+				topic.Partitions[i].Metadata = new(string(metadata))
+			}
+		}
+		return nil
+	})
+	client.CommitOffsetsSync(ctx, map[string]map[int32]kgo.EpochOffset{o.topic: next},
+		func(_ *kgo.Client, _ *kmsg.OffsetCommitRequest, response *kmsg.OffsetCommitResponse, failure error) {
+			if err = failure; err == nil {
+				err = o.confirm(response, next)
+			}
+		})
+	if errors.Is(err, kerr.RebalanceInProgress) { // The next try comes after it.
+		return nil
+	}
+	return err
+}
+
+func (o *offsets) confirm(response *kmsg.OffsetCommitResponse, sent map[int32]kgo.EpochOffset) (err error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, topic := range response.Topics {
+		for _, answer := range topic.Partitions {
+			err = cmp.Or(err, kerr.ErrorForCode(answer.ErrorCode))
+			if p := o.positions[answer.Partition]; p != nil && answer.ErrorCode == 0 && p.next == sent[answer.Partition] {
+				p.committed = true
+			}
+		}
+	}
+	return err
+}
