@@ -29,6 +29,8 @@ func wordsFor(cmd *cobra.Command, flag *pflag.Flag) []string {
 		return []string{"operation", "upload"}
 	case "date-order":
 		return []string{"dmy", "mdy"}
+	case "dialect":
+		return []string{"standard", "spark", "mysql", "postgres", "plain"}
 	case "decimal":
 		return []string{"point", "comma"}
 	case "format":

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"runtime/debug"
 	"slices"
@@ -50,9 +51,10 @@ before anything is counted, and the same file counts once however often it is ru
 
 A Kafka URL takes USER:PASSWORD@ and the parameters group, since, sasl, password_file, tls,
 tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is stopped.`,
-		Example: `  quota ingest examples/uploads.csv
+		Example: `  quota ingest --dry-run examples/uploads.csv
+  quota ingest examples/uploads.csv
   quota ingest --columns user=owner,bytes=size --tz Asia/Shanghai logs/
-  quota ingest --table media.files 'kafka://k1:9092,k2:9092/binlog?group=billing'`,
+  quota ingest --table media.files --where status=active 'kafka://k1:9092,k2:9092/binlog?group=billing'`,
 		Args: wantArgs("SOURCE..."),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if job.opts.UploadDay = dayOf == "upload"; !job.opts.UploadDay && dayOf != "operation" {
@@ -84,6 +86,8 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 	flags.BoolVar(&job.opts.SkipBad, "skip-bad", false, "go on past bad rows, and keep them in the rejects file")
 	flags.StringVar(&job.rejects.path, "rejects", "quota-rejects.jsonl", "append what did not count, or may not have, to `FILE`")
 	flags.DurationVar(&job.idWindow, "id-window", 24*time.Hour, "know a Kafka message again for this `DURATION`")
+	flags.BoolVar(&job.opts.DryRun, "dry-run", false, "show what is assumed, the first events and the totals, and write nothing")
+	readingFlags(flags, &job.opts.Dialect, &job.opts.Where, &job.opts.SourceLocation, &job.opts.UploadsOnly)
 	a.mirrorFlag(cmd)
 	return cmd
 }
@@ -120,28 +124,51 @@ func (j *ingestJob) sortSources(args []string) (err error) {
 }
 
 func (j *ingestJob) run(ctx context.Context) error {
-	conn, err := j.connect(ctx, mayCreate)
+	conn, err := j.destination(ctx)
 	if err != nil {
 		return err
 	}
 	if conn.backend.LevelDB != nil && j.getenv("GOMEMLIMIT") == "" {
 		defer debug.SetMemoryLimit(debug.SetMemoryLimit(levelDBMemory))
 	}
+	if j.topic != nil {
+		j.topic.opts.Trial = conn.backend.LevelDB == nil && !conn.backend.URL.IsRedis() && j.mirrorURL == ""
+	}
 	client, err := quota.New(conn.store, &quota.Options{Location: j.zone, Now: j.now, IDWindow: j.idWindow, Logger: j.log})
 	if err != nil {
 		return err
 	}
-	j.rejects.announceBad = j.opts.SkipBad || j.topic != nil
+	j.rejects.announceBad, j.rejects.dryRun = j.opts.SkipBad || j.topic != nil, j.opts.DryRun
 	j.opts.OnReject, j.opts.OnProgress, j.opts.Logger = j.rejects.keep, j.showProgress, j.log
 	in, err := ingest.New(client, &j.opts)
 	if err != nil {
 		return err
 	}
 	err = j.read(ctx, in)
-	if s := in.Summary(); err == nil || s.Events+s.Duplicates+s.Rejected+s.Unknown > 0 {
-		err = errors.Join(err, j.report(s, client))
+	if s := in.Summary(); err == nil || s.Events+s.Duplicates+s.Rejected+s.Unknown > 0 || s.Lost != nil {
+		err = errors.Join(err, j.report(s, in.Explain(), client))
+	} else if j.opts.DryRun && !j.json {
+		j.printAssumptions(in.Explain().Assumptions)
 	}
 	return err
+}
+
+// destination opens the store. A dry run wants only its settings, so it creates
+// none, and does without one that it cannot open.
+func (j *ingestJob) destination(ctx context.Context) (*connection, error) {
+	if !j.opts.DryRun {
+		return j.connect(ctx, mayCreate)
+	}
+	j.mirrorURL = ""
+	conn, err := j.connect(ctx, mustExist)
+	if err == nil || errors.As(err, new(usageError)) {
+		return conn, err
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		j.log.Warn("quota: the dry run goes on without the store", "error", err)
+	}
+	j.storeURL = "memory:"
+	return j.connect(ctx, mayCreate)
 }
 
 func (j *ingestJob) read(ctx context.Context, in *ingest.Ingester) error {

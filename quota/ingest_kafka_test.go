@@ -23,8 +23,8 @@ import (
 // log and a poison message.
 type secureKafka struct {
 	*kfake.Cluster
-	caFile   string
-	messages int64
+	caFile, mechanism string
+	messages          int64
 }
 
 func newSecureKafka(c *cli, mechanism string) *secureKafka {
@@ -35,17 +35,22 @@ func newSecureKafka(c *cli, mechanism string) *secureKafka {
 	require.NoError(c.t, err)
 	c.t.Cleanup(cluster.Close)
 	k := &secureKafka{Cluster: cluster, caFile: c.file("ca.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: web.Certificate().Raw})))}
+	k.mechanism = mechanism
+	k.produce(c, "\x00poison\n"+readText(c.t, ingestCase("canal.jsonl")))
+	return k
+}
 
-	source, err := parseKafka(k.url("ann:s3cret", "sasl="+mechanism), nil)
+// produce sends a message for each line.
+func (k *secureKafka) produce(c *cli, lines string) {
+	source, err := parseKafka(k.url("ann:s3cret", "sasl="+k.mechanism), nil)
 	require.NoError(c.t, err)
 	producer, err := kgo.NewClient(kgo.SeedBrokers(source.brokers...), kgo.DialTLSConfig(source.opts.TLS), kgo.SASL(source.opts.SASL))
 	require.NoError(c.t, err)
 	defer producer.Close()
-	for line := range strings.Lines("\x00poison\n" + readText(c.t, ingestCase("canal.jsonl"))) {
+	for line := range strings.Lines(lines) {
 		require.NoError(c.t, producer.ProduceSync(c.t.Context(), &kgo.Record{Topic: "binlog", Value: []byte(line)}).FirstErr())
 		k.messages++
 	}
-	return k
 }
 
 func (k *secureKafka) url(login, parameters string) string {
@@ -79,6 +84,41 @@ func TestIngestKafkaUntilStopped(t *testing.T) {
 			assert.Equal(t, readText(t, ingestCase("changes.utc.csv")), c.ok("export"))
 		})
 	}
+}
+
+func TestIngestKafkaTrialsCommitNothingAndLossIsInTheSummary(t *testing.T) {
+	c := newCLI(t)
+	k := newSecureKafka(c, "plain")
+	args := []string{"ingest", "--table=media.files", "--rejects", filepath.Join(c.dir, "rejects"), k.url("ann:s3cret", "sasl=plain")}
+	assert.Contains(t, c.ok(append(args, "--dry-run")...), "Would count 8 events")
+	assert.NoFileExists(t, args[3])
+
+	// Each run is stopped once it has dealt with a message.
+	run := func(more ...string) outcome {
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		var stdout, stderr strings.Builder
+		watch := writerFunc(func(p []byte) (int, error) {
+			if strings.Contains(string(p), "assumed") {
+				stop()
+			}
+			return stderr.Write(p)
+		})
+		status := newApp(system{stdout: &stdout, stderr: watch, getenv: func(name string) string { return c.env[name] }, now: c.clock.Now}).run(ctx, append(args, more...))
+		return outcome{status, stdout.String(), stderr.String()}
+	}
+	assert.Contains(t, run("--store=memory:").stderr, "this is a trial")
+	assert.Nil(t, k.GroupInfo("quota"))
+
+	got := run()
+	require.Equal(t, exitDone, got.status, got.stderr)
+	committed := k.GroupInfo("quota").Commits["binlog"][0].Offset
+	k.produce(c, readText(t, ingestCase("canal.jsonl")))
+	require.NoError(t, k.DeleteRecords("binlog", 0, committed+1))
+	got = run()
+	assert.Equal(t, exitFailed, got.status)
+	assert.Contains(t, got.stdout, "error: the queue lost up to 1 message that had not been counted: reconcile --from ")
+	assert.Contains(t, got.stderr, "level=ERROR")
 }
 
 func TestIngestKafkaFailsWithoutShowingThePassword(t *testing.T) {

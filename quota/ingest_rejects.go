@@ -26,6 +26,7 @@ type rejectsFile struct {
 	path string
 	// announceBad is unset where bad rows end up in the command's error.
 	announceBad bool
+	dryRun      bool // so there is no file
 
 	kept        int
 	announcedAt time.Time
@@ -43,14 +44,18 @@ type rejectLine struct {
 	Header     string    `json:"header,omitempty"`
 	Text       string    `json:"text"`
 	// Base64 is set if Text is not UTF-8, which JSON cannot hold.
-	Base64 []byte         `json:"base64,omitempty"`
-	Event  *rejectedEvent `json:"event,omitempty"`
+	Base64 []byte      `json:"base64,omitempty"`
+	Event  *shownEvent `json:"event,omitempty"`
 }
 
-type rejectedEvent struct {
+type shownEvent struct {
 	quota.Key
 	quota.Usage
 	ID string `json:"id,omitempty"`
+}
+
+func showEvent(e quota.Event) shownEvent {
+	return shownEvent{quota.Key{User: e.User, Day: quota.DayOf(e.At)}, e.Delta, e.ID}
 }
 
 // keep returns once the rejects are on disk, since their offsets are committed
@@ -67,6 +72,9 @@ func (f *rejectsFile) keep(rejects []ingest.Reject) error {
 			f.announce(r)
 		}
 		f.kept++
+	}
+	if f.dryRun {
+		return nil
 	}
 	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 	if err == nil {
@@ -97,7 +105,7 @@ func (f *rejectsFile) describe(r ingest.Reject) rejectLine {
 		line.Base64 = []byte(r.Text)
 	}
 	if e := r.Event; e != nil {
-		line.Status, line.Event = "refused", &rejectedEvent{quota.Key{User: e.User, Day: quota.DayOf(e.At)}, e.Delta, e.ID}
+		line.Status, line.Event = "refused", new(showEvent(*e))
 	}
 	if errors.Is(r.Err, quota.ErrOutcomeUnknown) {
 		line.Status = "unknown"

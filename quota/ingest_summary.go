@@ -18,34 +18,53 @@ var skipWords = map[ingest.Skip]string{
 	ingest.SkipSnapshot:   "snapshot rows",
 	ingest.SkipUnchanged:  "changes that move no counter",
 	ingest.SkipControl:    "heartbeats and other markers",
+	ingest.SkipFiltered:   "by --where",
+	ingest.SkipDelete:     "by --uploads-only",
+	ingest.SkipFooter:     "totals and footers",
 }
 
-func (j *ingestJob) report(s ingest.Summary, client *quota.Client) error {
+func (j *ingestJob) report(s ingest.Summary, how ingest.Explanation, client *quota.Client) error {
 	var rejects string
-	if j.rejects.kept > 0 {
+	if j.rejects.kept > 0 && !s.DryRun {
 		rejects = j.rejects.path
+	}
+	first := make([]shownEvent, len(how.First))
+	for i, e := range how.First {
+		first[i] = showEvent(e)
 	}
 	if j.json {
 		return j.printJSON(struct {
 			ingest.Summary
-			RejectsFile string `json:"rejects_file,omitempty"`
-		}{s, rejects})
+			RejectsFile string       `json:"rejects_file,omitempty"`
+			Assumptions []string     `json:"assumptions,omitempty"`
+			Warnings    []string     `json:"warnings,omitempty"`
+			First       []shownEvent `json:"first_events,omitempty"`
+		}{s, rejects, how.Assumptions, how.Warnings, first})
 	}
+	j.printAssumptions(how.Assumptions)
+	j.printFirst(first)
 	fmt.Fprintln(j.stdout, j.paint(bold, headline(s)))
 	j.printUncounted(s, rejects)
 	j.printLargest(s.Largest)
+	j.printWarnings(how.Warnings)
 	if notes := j.notes(s, client); len(notes) > 0 {
 		fmt.Fprintf(j.stdout, "\n%s\n", j.paint(yellow, strings.Join(notes, "\n")))
 	}
-	if next := j.nextCommand(s); next != "" {
+	if s.DryRun {
+		fmt.Fprintf(j.stdout, "\n%s\n", j.paint(yellow, "Dry run: nothing was written. What the store has counted before will not count again."))
+	} else if next := j.nextCommand(s); next != "" {
 		fmt.Fprintf(j.stdout, "\nNext: %s\n", next)
 	}
 	return nil
 }
 
 func headline(s ingest.Summary) string {
+	verb := "Counted"
+	if s.DryRun {
+		verb = "Would count"
+	}
 	if s.Events == 0 {
-		return "Counted no events."
+		return verb + " no events."
 	}
 	users, days := text.Plural(s.Users, "user"), s.FirstDay.String()
 	if s.Approximate {
@@ -54,7 +73,7 @@ func headline(s ingest.Summary) string {
 	if s.Days > 1 {
 		days += " to " + s.LastDay.String()
 	}
-	return fmt.Sprintf("Counted %s of %s on %s (%s): %s, %s.", text.Plural(s.Events, "event"), users,
+	return fmt.Sprintf("%s %s of %s on %s (%s): %s, %s.", verb, text.Plural(s.Events, "event"), users,
 		text.Plural(s.Days, "day"), days, text.Plural(s.Total.Files, "file"), text.Size(s.Total.Bytes))
 }
 
@@ -77,6 +96,21 @@ func (j *ingestJob) printUncounted(s ingest.Summary, rejects string) {
 	}
 	line(s.Rejected, j.paint(red, "rejected"+rejects))
 	line(s.Unknown, j.paint(red, "outcome unknown"+rejects))
+	if s.Lost != nil {
+		fmt.Fprintf(j.stdout, "  %s\n", j.paint(red, "error: "+s.Lost.Error()))
+	}
+}
+
+func (j *ingestJob) printFirst(events []shownEvent) {
+	if len(events) == 0 {
+		return
+	}
+	const row = "%-10s  %6s  %14s  %s"
+	fmt.Fprintln(j.stdout, j.paint(bold, fmt.Sprintf(row, "day", "files", "bytes", "user of the first events")))
+	for _, e := range events {
+		fmt.Fprintf(j.stdout, row+"\n", e.Day, text.Count(e.Files), text.Count(e.Bytes), text.Safe(e.User))
+	}
+	fmt.Fprintln(j.stdout)
 }
 
 func (j *ingestJob) printLargest(users []ingest.UserUsage) {
@@ -95,11 +129,14 @@ func (j *ingestJob) notes(s ingest.Summary, client *quota.Client) (notes []strin
 	if s.Events+s.Duplicates == 0 && s.Skipped[ingest.SkipOtherTable] > 0 {
 		notes = append(notes, "Check --table: only changes to other tables were found.")
 	}
+	if s.Events+s.Duplicates == 0 && s.Skipped[ingest.SkipFiltered] > 0 {
+		notes = append(notes, "Check --where: no row that counts has met it.")
+	}
 	if s.WithoutID > 0 && s.Events > 0 {
 		risk := "This input counts once, but an edited or longer file would count in full again."
 		switch {
 		case j.topic != nil:
-			risk = "One that its producer sent twice has counted twice."
+			risk = "One that its producer sent twice counts twice."
 		case len(j.streams) > 0:
 			risk = "Piped in again, such rows count again."
 		}

@@ -54,7 +54,14 @@ func TestIngestThenExport(t *testing.T) {
 func TestIngestSummary(t *testing.T) {
 	c := newCLI(t)
 	args := []string{"ingest", "--table", "media.files", ingestCase("debezium.jsonl")}
-	assert.Equal(t, outcome{stdout: `Counted 8 events of 3 users on 2 days (2026-03-01 to 2026-03-02): 1 file, 300 B.
+	assert.Equal(t, outcome{stdout: `Assumed
+  format   JSON, UTF-8
+           the change events of Debezium
+  tables   media.files
+  columns  user=user_id, each row is one file, bytes=size; not used: created_at, id, name
+  deletes  rows that are removed and rows that deleted_at marks, on the day of the delete
+
+Counted 8 events of 3 users on 2 days (2026-03-01 to 2026-03-02): 1 file, 300 B.
   duplicates, counted before: 3
   skipped changes to other tables (media.avatars): 1
   skipped tombstones: 2

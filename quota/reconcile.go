@@ -27,6 +27,7 @@ type reconcileJob struct {
 	period           dayRange
 	query, queryFile string
 	undo             string
+	warnings         []string // about the databases
 }
 
 func (a *app) reconcileCommand() *cobra.Command {
@@ -36,7 +37,7 @@ func (a *app) reconcileCommand() *cobra.Command {
 		Long: `Compare the counters with the true totals, and with --apply correct them.
 
 A SOURCE holds totals or raw events, and all of them are summed:
-  FILE                           CSV, TSV or JSON Lines, gzipped or not, or Parquet
+  FILE                           CSV, TSV or JSON Lines, compressed or not, or Parquet
   FOLDER                         part files from Spark, Hive or MapReduce
   -                              standard input
   mysql://USER:PASSWORD@HOST/DB  with --query; also mariadb:// and postgres://
@@ -53,7 +54,7 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	a.mirrorFlag(cmd)
 	flags := cmd.Flags()
 	flags.BoolVar(&j.opts.Apply, "apply", false, "make the corrections")
-	flags.BoolVar(&j.opts.Force, "force", false, "accept a source that is empty, or that zeroes or lowers over 20% of the counters")
+	flags.BoolVar(&j.opts.Force, "force", false, "accept a source that looks incomplete or doubled")
 	flags.BoolVar(&j.opts.AllowOpenDay, "allow-open-day", false, "accept a day that has not ended; uploads newer than the source are taken away")
 	flags.StringVar(&j.opts.Journal, "report", "", "record each change and its old value in `FILE` before making it")
 	flags.StringVar(&j.undo, "undo", "", "put back the old values in a report `FILE`")
@@ -69,6 +70,7 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	flags.StringVar(&j.layout.DateOrder, "date-order", "", "the `ORDER` of a date like 03/04/2026: dmy or mdy")
 	flags.StringVar(&j.layout.Decimal, "decimal", "", "the `MARK` before a fraction: point or comma")
 	flags.Func("day-of", "charge a soft delete to the day of its `EVENT`: operation (the default) or upload", j.setDayOf)
+	readingFlags(flags, &j.layout.Dialect, &j.layout.Where, &j.layout.SourceLocation, &j.layout.UploadsOnly)
 	cmd.MarkFlagsMutuallyExclusive("query", "query-file")
 
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
@@ -127,6 +129,7 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 		report, err = reconcile.Run(ctx, conn.store, &j.opts, sources...)
 	}
 	if report != nil {
+		report.Warnings = append(report.Warnings, j.warnings...)
 		j.print(report, conn, err == nil)
 	}
 	return j.explain(report, err)

@@ -31,13 +31,14 @@ func (j *reconcileJob) print(r *reconcile.Report, conn *connection, finished boo
 		return
 	}
 
+	j.printAssumptions(r.Assumptions)
 	fmt.Fprintln(j.stdout, j.headline(r))
 	for i, s := range r.Stores {
 		fmt.Fprintf(j.stdout, "\n%s: %s\n", j.paint(bold, text.Safe(names[i])), text.Plural(s.Counters, "counter"))
 		j.printCounts(s)
 		j.printLargest(s.Largest)
 	}
-	if finished {
+	if j.printWarnings(r.Warnings); finished {
 		fmt.Fprintf(j.stdout, "\n%s\n", j.verdict(r))
 	}
 }
@@ -60,6 +61,9 @@ func (j *reconcileJob) headline(r *reconcile.Report) string {
 	}
 	if r.Repeats > 0 {
 		line += ", " + text.Count(r.Repeats) + " with a repeated id"
+	}
+	if r.Skipped > 0 {
+		line += "; " + text.Count(r.Skipped) + " more left out by --where or --uploads-only"
 	}
 	return line
 }

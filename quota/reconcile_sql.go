@@ -3,10 +3,12 @@ package main
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"database/sql"
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -20,9 +22,9 @@ import (
 
 const databaseDialTimeout = 10 * time.Second
 
-// A dialect is what differs between the databases.
-type dialect struct {
-	open func(u *url.URL, getenv func(string) string) (*sql.DB, error)
+// A driver is what differs between the databases.
+type driver struct {
+	open func(u *url.URL, secure *tls.Config, getenv func(string) string) (*sql.DB, error)
 	// zoneParam is the URL parameter with which users set the zone themselves.
 	zoneParam string
 	// These statements set the session's zone, by its name or its offset.
@@ -30,18 +32,18 @@ type dialect struct {
 }
 
 var (
-	mysqlDialect    = &dialect{openMySQL, "time_zone", "SET time_zone = '%s'", "SET time_zone = '%s'"}
-	postgresDialect = &dialect{openPostgres, "timezone", "SET TIME ZONE '%s'", "SET TIME ZONE INTERVAL '%s' HOUR TO MINUTE"}
+	mysqlDriver    = &driver{openMySQL, "time_zone", "SET time_zone = '%s'", "SET time_zone = '%s'"}
+	postgresDriver = &driver{openPostgres, "timezone", "SET TIME ZONE '%s'", "SET TIME ZONE INTERVAL '%s' HOUR TO MINUTE"}
 
-	dialects = map[string]*dialect{"mysql": mysqlDialect, "mariadb": mysqlDialect, "postgres": postgresDialect, "postgresql": postgresDialect}
+	drivers = map[string]*driver{"mysql": mysqlDriver, "mariadb": mysqlDriver, "postgres": postgresDriver, "postgresql": postgresDriver}
 )
 
 func isDatabase(arg string) bool {
 	scheme, _, isURL := strings.Cut(arg, "://")
-	return isURL && dialects[scheme] != nil
+	return isURL && drivers[scheme] != nil
 }
 
-func openMySQL(u *url.URL, getenv func(string) string) (*sql.DB, error) {
+func openMySQL(u *url.URL, secure *tls.Config, getenv func(string) string) (*sql.DB, error) {
 	config, err := mysql.ParseDSN("tcp(" + u.Host + ")/?" + strings.ReplaceAll(u.RawQuery, "/", "%2F"))
 	if err != nil {
 		return nil, err
@@ -50,6 +52,9 @@ func openMySQL(u *url.URL, getenv func(string) string) (*sql.DB, error) {
 	config.User, config.Passwd = u.User.Username(), cmp.Or(password, getenv("MYSQL_PWD"))
 	config.DBName, config.Logger = strings.TrimPrefix(u.Path, "/"), &mysql.NopLogger{}
 	config.Timeout = cmp.Or(config.Timeout, databaseDialTimeout)
+	if secure != nil {
+		config.TLS, config.AllowFallbackToPlaintext = secure, false
+	}
 	connector, err := mysql.NewConnector(config)
 	if err != nil {
 		return nil, err
@@ -57,13 +62,51 @@ func openMySQL(u *url.URL, getenv func(string) string) (*sql.DB, error) {
 	return sql.OpenDB(connector), nil
 }
 
-func openPostgres(u *url.URL, _ func(string) string) (*sql.DB, error) {
+func openPostgres(u *url.URL, secure *tls.Config, _ func(string) string) (*sql.DB, error) {
 	config, err := pgx.ParseConfig(u.String())
 	if err != nil {
 		return nil, cmp.Or(errors.Unwrap(err), errors.New("the URL has a setting that is not valid")) // Its own text quotes the URL.
 	}
 	config.ConnectTimeout = cmp.Or(config.ConnectTimeout, databaseDialTimeout)
+	if secure != nil {
+		secure.ServerName = cmp.Or(secure.ServerName, config.Host)
+		config.TLSConfig, config.Fallbacks = secure, nil
+	}
 	return stdlib.OpenDB(*config), nil
+}
+
+// takeCommonParams takes out of u the parameters for TLS and the password that the
+// URLs of Redis and Kafka have too. Without any for TLS it returns nil.
+func takeCommonParams(u *url.URL) (*tls.Config, error) {
+	var common, own []string
+	for pair := range strings.SplitSeq(u.RawQuery, "&") {
+		switch {
+		case strings.HasPrefix(pair, "tls_"), strings.HasPrefix(pair, "password_file="):
+			common = append(common, pair)
+		case strings.HasPrefix(pair, "time_zone="): // whose + is no space
+			own = append(own, strings.ReplaceAll(pair, "+", "%2B"))
+		default:
+			own = append(own, pair)
+		}
+	}
+	if slices.ContainsFunc(common, func(pair string) bool { return strings.HasPrefix(pair, "tls_") }) {
+		if mode := u.Query().Get("tls"); mode != "" && mode != "true" {
+			return nil, errors.New("the tls_ parameters go with tls=true")
+		}
+		common, own = append(common, "tls=true"), slices.DeleteFunc(own, func(pair string) bool { return pair == "tls=true" })
+	}
+	u.RawQuery = strings.Join(own, "&")
+	servers, err := storeurl.ParseServers("sql://host?"+strings.Join(common, "&"), "1", nil)
+	if err != nil {
+		return nil, err
+	}
+	password, err := servers.Password()
+	if err != nil {
+		return nil, err
+	} else if password != "" {
+		u.User = url.UserPassword(u.User.Username(), password)
+	}
+	return servers.TLS()
 }
 
 // database returns the source that runs the query on the database at raw.
@@ -76,8 +119,12 @@ func (j *reconcileJob) database(ctx context.Context, raw string) (reconcile.Sour
 	case strings.TrimSpace(j.query) == "":
 		return reconcile.Source{}, usagef("%s needs --query or --query-file", name)
 	}
-	d := dialects[u.Scheme]
-	db, err := d.open(u, j.getenv)
+	d := drivers[u.Scheme]
+	secure, err := takeCommonParams(u)
+	if err != nil {
+		return reconcile.Source{}, usagef("%s: %w", name, err)
+	}
+	db, err := d.open(u, secure, j.getenv)
 	if err != nil {
 		return reconcile.Source{}, usagef("%s: %w", name, err)
 	}
@@ -93,10 +140,15 @@ func (j *reconcileJob) database(ctx context.Context, raw string) (reconcile.Sour
 			return err
 		}
 		defer conn.Close()
-		if !u.Query().Has(d.zoneParam) {
-			if err := d.useZone(ctx, conn, period); err != nil {
-				return err
-			}
+		zone := cmp.Or(j.layout.SourceLocation, period.Location)
+		if own := u.Query().Get(d.zoneParam); own == "" {
+			err = d.useZone(ctx, conn, period, zone)
+		} else if !sameOffsets(own, zone, period) {
+			j.warnings = append(j.warnings, fmt.Sprintf("%s sets the session's %s to %s, and its dates and times were read as those of %s. "+
+				"If the query reads a column that has a zone, the days are wrong: leave %[2]s out, or give that zone as --source-tz", name, d.zoneParam, own, zone))
+		}
+		if err != nil {
+			return err
 		}
 		tx, err := conn.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
 		if err != nil {
@@ -113,18 +165,26 @@ func (j *reconcileJob) database(ctx context.Context, raw string) (reconcile.Sour
 	}}, nil
 }
 
-// useZone makes the database's days those of the run. MySQL often knows no zone
+// sameOffsets reports whether a zone's name, as a URL gives it, agrees with zone
+// at both ends of a period.
+func sameOffsets(name string, zone *time.Location, p reconcile.Period) bool {
+	var named *time.Location
+	return zoneValue{&named}.Set(strings.Trim(name, `'"`)) == nil &&
+		p.From.Start(named).Equal(p.From.Start(zone)) && p.To.AddDays(1).Start(named).Equal(p.To.AddDays(1).Start(zone))
+}
+
+// useZone makes the database write times in the zone in which they are read. MySQL often knows no zone
 // by name, and an offset does as well while the clocks do not change.
-func (d *dialect) useZone(ctx context.Context, conn *sql.Conn, p reconcile.Period) error {
-	start, end := p.From.Start(p.Location), p.To.AddDays(1).Start(p.Location)
+func (d *driver) useZone(ctx context.Context, conn *sql.Conn, p reconcile.Period, zone *time.Location) error {
+	start, end := p.From.Start(p.Location).In(zone), p.To.AddDays(1).Start(p.Location)
 	if _, change := start.ZoneBounds(); change.IsZero() || change.After(end) {
 		_, err := conn.ExecContext(ctx, fmt.Sprintf(d.setOffset, start.Format("-07:00")))
 		return err
 	}
-	if _, err := conn.ExecContext(ctx, fmt.Sprintf(d.setZone, strings.ReplaceAll(p.Location.String(), "'", "''"))); err != nil {
+	if _, err := conn.ExecContext(ctx, fmt.Sprintf(d.setZone, strings.ReplaceAll(zone.String(), "'", "''"))); err != nil {
 		return fmt.Errorf("the clocks of %s change in the period, and the database does not know that zone: "+
 			"load its zone tables or, if the query reads no column that has a zone, add ?%s=%%27%%2B00:00%%27 to the URL: %w",
-			p.Location, d.zoneParam, err)
+			zone, d.zoneParam, err)
 	}
 	return nil
 }

@@ -29,7 +29,12 @@ func drifted(t *testing.T) (c *cli, source string) {
 
 func TestReconcileReportsCorrectsAndUndoes(t *testing.T) {
 	c, source := drifted(t)
-	assert.Equal(t, `2026-02-28 (UTC): 3 rows in the source, 1 for other days
+	assert.Equal(t, `Assumed
+  format   CSV, UTF-8
+  columns  user=user, day=day, files=files, bytes=bytes
+  deletes  no column marks them
+
+2026-02-28 (UTC): 3 rows in the source, 1 for other days
 
 `+c.leveldb("data")+`: 2 counters
   wrong    1 with another value
@@ -159,7 +164,7 @@ func TestReconcileFromADatabase(t *testing.T) {
 		}
 
 		c, _ := drifted(t)
-		got := c.exits(exitFailed, "reconcile", s.URL, "--apply", "--query=DELETE FROM files RETURNING *")
+		got := c.exits(exitFailed, "reconcile", s.URL, "--apply", "--query=DELETE FROM files")
 		assert.Regexp(t, "(?i)read.only", got.stderr)
 		assert.NotContains(t, got.stderr, sqltest.Password)
 

@@ -106,7 +106,7 @@ func TestTrialsAndTyposUseUpNothing(t *testing.T) {
 	for i := range 8 {
 		b.send(time.Now(), fmt.Appendf(nil, `{"database":"media","table":"files","type":"insert","ts":1772359200,"data":{"id":%d,"uid":7,"size":1,"ok":1}}`, i))
 	}
-	for _, typo := range []ingest.Options{{Tables: []string{"fiels"}}, {Columns: "user=onwer"}, {Where: []string{"ok=2"}}} {
+	for _, typo := range []ingest.Options{{Tables: []string{"file"}}, {Columns: "user=onwer"}, {Where: []string{"ok=2"}}} {
 		c := start(t, b.ListenAddrs(), store, typo, Options{})
 		c.awaitLog(t, "no offset is committed")
 		require.NoError(t, c.stop())

@@ -1,4 +1,4 @@
-// Package sqltest starts real MariaDB and PostgreSQL servers for tests.
+// Package sqltest starts real MariaDB, MySQL and PostgreSQL servers for tests.
 package sqltest
 
 import (
@@ -27,29 +27,65 @@ type Server struct {
 	DB *sql.DB
 	// URL names the database as the command takes it.
 	URL string
+	// Dir is a folder in which the server may write files.
+	Dir string
 
 	tb testing.TB
 }
 
 // Each runs test once with a server of each kind.
 func Each(t *testing.T, test func(*testing.T, *Server)) {
-	t.Run("MariaDB", func(t *testing.T) { test(t, MariaDB(t)) })
+	EachMySQL(t, test)
 	t.Run("PostgreSQL", func(t *testing.T) { test(t, PostgreSQL(t)) })
 }
 
+// EachMySQL runs test with MariaDB and with MySQL, which take the further options.
+func EachMySQL(t *testing.T, test func(*testing.T, *Server), options ...string) {
+	t.Run("MariaDB", func(t *testing.T) { test(t, MariaDB(t, options...)) })
+	t.Run("MySQL", func(t *testing.T) { test(t, MySQL(t, options...)) })
+}
+
+// MySQL starts the server that QUOTA_MYSQLD names. Debian has none, so without it
+// the test is skipped.
+func MySQL(tb testing.TB, options ...string) *Server {
+	tb.Helper()
+	binary := os.Getenv("QUOTA_MYSQLD")
+	if binary == "" {
+		tb.Skip("this test needs MySQL: run .ci/sources, or set QUOTA_MYSQLD")
+	}
+	home := newHome(tb)
+	command := func(args ...string) *exec.Cmd {
+		// As nobody, it might not reach the folder in which it is installed.
+		cmd := exec.Command(binary, append([]string{"--no-defaults", "--user=root", "--datadir=" + filepath.Join(home.dir, "data"),
+			"--innodb-redo-log-capacity=8M", "--innodb-flush-log-at-trx-commit=0", "--skip-innodb-doublewrite", "--skip-log-bin"}, args...)...)
+		servertest.DieWithParent(cmd)
+		return cmd
+	}
+	if output, err := command("--initialize-insecure").CombinedOutput(); err != nil {
+		tb.Fatalf("initializing MySQL: %v: %s", err, output)
+	}
+	setup := home.write("setup.sql", "CREATE DATABASE IF NOT EXISTS media;\n"+
+		"CREATE USER IF NOT EXISTS media IDENTIFIED BY '"+Password+"';\nGRANT ALL ON *.* TO media;\n")
+	db, addr := home.serve("mysql", "media:"+Password+"@tcp(%s)/media", "SELECT @@datadir", func(port string) *exec.Cmd {
+		return command(append([]string{"--socket=socket", "--bind-address=127.0.0.1", "--port=" + port, "--mysqlx=off",
+			"--secure-file-priv=" + home.dir, "--init-file=" + setup}, options...)...)
+	}, os.Kill)
+	return &Server{DB: db, URL: "mysql://media:" + Password + "@" + addr + "/media", Dir: home.dir, tb: tb}
+}
+
 // MariaDB starts a MariaDB server.
-func MariaDB(tb testing.TB) *Server {
+func MariaDB(tb testing.TB, options ...string) *Server {
 	tb.Helper()
 	binary := servertest.Binary(tb, prefer("/usr/sbin/mariadbd"), "mariadb-server")
 	home := newHome(tb)
 	setup := home.write("setup.sql", "CREATE DATABASE IF NOT EXISTS media;\n")
 	// Without grant tables there is nothing to install, which saves seconds.
 	db, addr := home.serve("mysql", "media:"+Password+"@tcp(%s)/media", "SELECT @@datadir", func(port string) *exec.Cmd {
-		return home.command(binary, "--no-defaults", "--datadir="+home.dir, "--tmpdir="+home.dir, "--socket=socket",
-			"--bind-address=127.0.0.1", "--port="+port, "--skip-grant-tables", "--init-file="+setup,
-			"--character-set-server=utf8mb4", "--innodb-log-file-size=4M", "--innodb-flush-log-at-trx-commit=0")
+		return home.command(binary, append([]string{"--no-defaults", "--datadir=" + home.dir, "--tmpdir=" + home.dir, "--socket=socket",
+			"--bind-address=127.0.0.1", "--port=" + port, "--skip-grant-tables", "--init-file=" + setup,
+			"--character-set-server=utf8mb4", "--innodb-log-file-size=4M", "--innodb-flush-log-at-trx-commit=0"}, options...)...)
 	}, os.Kill)
-	return &Server{DB: db, URL: "mysql://media:" + Password + "@" + addr + "/media", tb: tb}
+	return &Server{DB: db, URL: "mysql://media:" + Password + "@" + addr + "/media", Dir: home.dir, tb: tb}
 }
 
 // PostgreSQL starts a PostgreSQL server.
@@ -67,7 +103,7 @@ func PostgreSQL(tb testing.TB) *Server {
 	db, addr := home.serve("pgx", url, "SHOW data_directory", func(port string) *exec.Cmd {
 		return home.command(binary, "-D", data, "-h", "127.0.0.1", "-p", port, "-k", "", "-F")
 	}, os.Interrupt) // killed, it would leave its shared memory behind
-	return &Server{DB: db, URL: fmt.Sprintf(url, addr), tb: tb}
+	return &Server{DB: db, URL: fmt.Sprintf(url, addr), Dir: home.dir, tb: tb}
 }
 
 // Exec runs statements that must succeed.
