@@ -8,12 +8,13 @@ import (
 	"github.com/quota/quota"
 )
 
-// The stored format is described in docs/formats.md. Every value but the two
-// below starts with its expiry, so that a sweep need not know the kinds.
+// The stored format is described in docs/formats.md. Every value but those under
+// a "!" starts with its expiry, so that a sweep need not know the kinds.
 const (
 	formatKey     = "!format"
 	formatVersion = "1"
 	sweptKey      = "!swept"
+	clockKey      = "!clock"
 
 	kindCounter   = 'c'
 	kindEventID   = 'e'

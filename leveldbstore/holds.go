@@ -8,12 +8,14 @@ import (
 )
 
 // Standing implements [quota.Store].
-func (s *Store) Standing(ctx context.Context, w quota.Window) (standing quota.Standing, err error) {
-	err = s.update(ctx, w.User, func(t *txn) error {
-		standing, err = t.standing(w, "")
-		return err
-	})
-	return standing, err
+func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
+	t, err := s.begin(ctx)
+	if err != nil {
+		return quota.Standing{}, err
+	}
+	defer t.end()
+	t.lock(w.User)
+	return t.standing(w, "")
 }
 
 // Reserve implements [quota.Store].

@@ -3,7 +3,8 @@
 //
 // Both counters and the event id change in one atomic write. An acknowledged
 // write survives the death of the process, and with [Options.Sync] a loss of
-// power too.
+// power too. While the disk is full, reads work and writes fail; they work again
+// as soon as it has room.
 package leveldbstore
 
 import (
@@ -47,7 +48,8 @@ type Options struct {
 	// the writes that cannot be read.
 	Salvage bool
 	// SweepEvery is the time between sweeps for expired data. Default an hour;
-	// negative leaves it to [Store.Sweep].
+	// negative leaves it to [Store.Sweep]. These sweeps follow a clock that jumps
+	// ahead only once it has stayed there for an hour.
 	SweepEvery time.Duration
 	// Now is the clock for expiry. Default [time.Now].
 	Now func() time.Time
@@ -58,11 +60,13 @@ type Options struct {
 // A Store is a [quota.Store] in a LevelDB folder. A context is checked when a
 // call starts: a write that LevelDB is holding back cannot be interrupted.
 type Store struct {
-	dir   string
-	opts  Options
-	files storage.Storage
-	db    *leveldb.DB
-	write opt.WriteOptions
+	dir      string
+	opts     Options
+	disk     *disk
+	db       *leveldb.DB
+	write    opt.WriteOptions
+	readOnly bool
+	created  bool // by this Open
 
 	stripes userlock.Table[stripe, *stripe]
 	txns    sync.Pool
@@ -75,8 +79,14 @@ type Store struct {
 var _ quota.Store = (*Store)(nil)
 
 // Open opens the database in dir, or creates it. opts may be nil.
-func Open(dir string, opts *Options) (*Store, error) {
-	s := &Store{dir: dir, calls: gate.New()}
+func Open(dir string, opts *Options) (*Store, error) { return openStore(dir, opts, false) }
+
+// OpenReadOnly opens the database in dir without writing to the disk, which may be
+// full or read-only. Every write to the store fails with [quota.ErrUnavailable].
+func OpenReadOnly(dir string, opts *Options) (*Store, error) { return openStore(dir, opts, true) }
+
+func openStore(dir string, opts *Options, readOnly bool) (*Store, error) {
+	s := &Store{dir: dir, readOnly: readOnly, calls: gate.New()}
 	if opts != nil {
 		s.opts = *opts
 	}
@@ -96,39 +106,42 @@ func Open(dir string, opts *Options) (*Store, error) {
 		if s.db != nil {
 			_ = s.db.Close() // err is the cause
 		}
-		if s.files != nil {
-			_ = s.files.Close()
+		if s.disk != nil {
+			_ = s.disk.Close()
 		}
 		if leveldberrors.IsCorrupted(err) {
 			err = fmt.Errorf("%w: %w", quota.ErrCorrupt, err)
 		}
 		return nil, fmt.Errorf("open LevelDB in %s: %w", dir, err)
 	}
-	s.closeFiles = sync.OnceValue(func() error { return errors.Join(s.db.Close(), s.files.Close()) })
+	s.closeFiles = sync.OnceValue(func() error { return errors.Join(s.db.Close(), s.disk.Close()) })
+	s.disk.patient.Store(true)
 	s.startSweeper()
 	return s, nil
 }
 
-func (s *Store) open() (err error) {
-	if s.opts.MustExist && !holdsDatabase(s.dir) {
+func (s *Store) open() error {
+	if (s.opts.MustExist || s.readOnly) && !holdsDatabase(s.dir) {
 		return fmt.Errorf("no database there: %w", fs.ErrNotExist)
 	}
-	if s.files, err = storage.OpenFile(s.dir, false); err != nil {
+	files, err := storage.OpenFile(s.dir, s.readOnly)
+	if err != nil {
 		const sharingViolation = syscall.Errno(32)
 		if errors.Is(err, syscall.EWOULDBLOCK) || runtime.GOOS == "windows" && errors.Is(err, sharingViolation) {
 			return ErrLocked
 		}
 		return err
 	}
-	if !s.opts.Salvage {
-		if err := checkJournals(s.files); err != nil {
+	if s.disk = (&disk{Storage: files}); !s.opts.Salvage {
+		if err := checkJournals(files); err != nil {
 			return err
 		}
 	}
-	s.db, err = leveldb.Open(s.files, &opt.Options{
+	s.db, err = leveldb.Open(s.disk, &opt.Options{
 		Filter:             filter.NewBloomFilter(10), // most event ids that are looked up are new
 		BlockCacheCapacity: 32 * opt.MiB,
 		WriteBuffer:        8 * opt.MiB,
+		ReadOnly:           s.readOnly,
 	})
 	if err != nil {
 		return err
@@ -163,9 +176,13 @@ func (s *Store) checkFormat() error {
 	if used {
 		return errors.New("it holds another program's data")
 	}
-	if err := cmp.Or(records.Error(), s.db.Put([]byte(formatKey), []byte(formatVersion), nil)); err != nil {
+	if err := records.Error(); err != nil || s.readOnly {
 		return err
 	}
+	if err := cmp.Or(s.db.Put([]byte(formatKey), []byte(formatVersion), nil), s.disk.catchUp()); err != nil {
+		return err
+	}
+	s.created = true
 	// From now on there is a table, by which checkJournals knows a used folder.
 	return s.db.CompactRange(util.Range{})
 }
@@ -176,6 +193,7 @@ func (s *Store) TTL() time.Duration { return s.opts.TTL }
 // Close waits for the calls under way and unlocks the folder.
 func (s *Store) Close() error {
 	s.stopSweeper()
+	s.disk.patient.Store(false)
 	s.calls.Close()
 	return s.closeFiles()
 }

@@ -19,14 +19,20 @@ const compactAtOneIn = 10
 var kinds = []byte{kindCounter, kindEventID, kindHolds, kindCorrected}
 
 // Sweep deletes what has expired, gives the disk space back, and returns the
-// number of records deleted. Reads never see expired data, swept or not.
+// number of records deleted. Reads never see expired data, swept or not. Unlike
+// the store's own sweeps, it takes the clock's word.
 func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
+	return s.sweep(ctx, s.opts.Now().UnixMilli())
+}
+
+// sweep deletes what had expired by cutoff, in Unix milliseconds.
+func (s *Store) sweep(ctx context.Context, cutoff int64) (deleted int, err error) {
 	if err := s.calls.Enter(ctx); err != nil {
 		return 0, err
 	}
 	defer s.calls.Leave()
 	for _, kind := range kinds {
-		n, err := s.sweepKind(ctx, kind)
+		n, err := s.sweepKind(ctx, kind, cutoff)
 		if deleted += n; err != nil {
 			return deleted, err
 		}
@@ -34,14 +40,14 @@ func (s *Store) Sweep(ctx context.Context) (deleted int, err error) {
 	return deleted, s.db.Put([]byte(sweptKey), appendInt(nil, s.opts.Now().UnixMilli()), nil)
 }
 
-func (s *Store) sweepKind(ctx context.Context, kind byte) (deleted int, err error) {
+func (s *Store) sweepKind(ctx context.Context, kind byte, cutoff int64) (deleted int, err error) {
 	var (
 		seen  int
 		swept util.Range
 	)
 	expired := func(key, value []byte, now int64) ([]byte, bool, error) {
 		seen++
-		if len(value) < expirySize || decodeInt(value) > now {
+		if len(value) < expirySize || decodeInt(value) > min(now, cutoff) {
 			return nil, false, nil
 		}
 		return slices.Clone(key), true, nil
@@ -53,6 +59,7 @@ func (s *Store) sweepKind(ctx context.Context, kind byte) (deleted int, err erro
 		swept.Limit = append(slices.Clone(keys[len(keys)-1]), 0)
 		return cmp.Or(updateEach(ctx, s, keys, userOfKey, func(t *txn, i int) error {
 			// A write may have made the key anew since the scan's snapshot.
+			t.now = min(t.now, cutoff)
 			r, err := t.get(keys[i])
 			if err == nil && !r.exists() {
 				t.delete(keys[i])
@@ -70,10 +77,10 @@ func (s *Store) sweepKind(ctx context.Context, kind byte) (deleted int, err erro
 func (s *Store) startSweeper() {
 	ctx, stop := context.WithCancel(context.Background())
 	s.stopSweeper = stop
-	if s.opts.SweepEvery < 0 {
+	if s.opts.SweepEvery < 0 || s.readOnly {
 		return
 	}
-	timer := time.NewTimer(s.untilSweep())
+	timer, clock := time.NewTimer(s.untilSweep()), s.loadClock()
 	s.calls.Join()
 	go func() {
 		defer s.calls.Leave()
@@ -84,7 +91,12 @@ func (s *Store) startSweeper() {
 				return
 			case <-timer.C:
 			}
-			if _, err := s.Sweep(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, quota.ErrClosed) {
+			cutoff := clock.advance(s.opts.Now())
+			err := s.db.Put([]byte(clockKey), clock.encode(), nil)
+			if err == nil {
+				_, err = s.sweep(ctx, cutoff)
+			}
+			if err != nil && ctx.Err() == nil && !errors.Is(err, quota.ErrClosed) {
 				s.opts.Logger.Error("quota: the sweep of LevelDB failed", "dir", s.dir, "error", err)
 			}
 			timer.Reset(s.opts.SweepEvery)

@@ -1,6 +1,7 @@
 package leveldbstore
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -61,13 +62,33 @@ func (t *txn) end() {
 	s.calls.Leave()
 }
 
-// commit cannot tell a write that failed before the journal from one that
-// failed inside it, and that the next Open may replay.
+var errReadOnly = errors.New("the folder was opened read-only")
+
 func (t *txn) commit() error {
-	if err := t.store.db.Write(&t.batch, &t.store.write); err != nil {
+	err := t.store.commit(&t.batch)
+	if err != nil {
 		for _, stripe := range t.stripes {
 			clear(stripe.recent)
 		}
+	}
+	return err
+}
+
+// commit fails an empty batch too while the journal is behind, as the id that it
+// found may be in no file yet.
+func (s *Store) commit(batch *leveldb.Batch) error {
+	err := s.disk.catchUp()
+	switch {
+	case err == nil && batch.Len() == 0:
+		return nil
+	case s.readOnly:
+		err = errReadOnly
+	}
+	if err != nil {
+		return fmt.Errorf("%w: %w", quota.ErrUnavailable, err)
+	}
+	// A write that failed before the journal looks like one that failed inside it.
+	if err := cmp.Or(s.db.Write(batch, &s.write), s.disk.catchUp()); err != nil {
 		return fmt.Errorf("%w: %w", quota.ErrOutcomeUnknown, err)
 	}
 	return nil
