@@ -18,8 +18,8 @@ func (a *app) doctorCommand() *cobra.Command {
 		Short: "Look for what can lose counters or stall the store",
 		Long: `Look for what can lose counters or stall the store, and say what to do.
 
-On Redis it checks every primary's settings, and scans its keys at a gentle pace.
-On LevelDB it checks integrity and size. It only reads, unless --fix is given.
+On Redis it checks every primary's settings and whether it would take a write, and scans its keys at
+a gentle pace. On LevelDB it checks integrity and size. It changes nothing, unless --fix is given.
 It exits with 3 if a problem is left, and with 0 if there is only advice.`,
 		Args: wantArgs(),
 	}
@@ -50,10 +50,17 @@ func (a *app) examine(ctx context.Context, fix bool) (doctor.Report, error) {
 	}
 	switch b := conn.backend; {
 	case b.LevelDB != nil:
-		return doctor.LevelDB(ctx, b.LevelDB)
+		report, err := doctor.LevelDB(ctx, b.LevelDB)
+		if b.Unwritable != nil {
+			report.Findings = append(report.Findings, doctor.Finding{
+				Level: doctor.Problem, Check: "disk", Summary: "the folder can be read and not written: " + b.Unwritable.Error(),
+				Action: "Check the disk's space, and the folder's permissions.",
+			})
+		}
+		return report, err
 	case b.Redis != nil:
 		return doctor.Redis(ctx, b.Redis, b.RedisStore, doctor.RedisOptions{
-			Scripts: b.URL.Scripts(), Fix: fix, Now: conn.client.Now,
+			Scripts: b.URL.Scripts(), WaitReplicas: b.URL.WaitReplicas(), Fix: fix, Now: conn.client.Now,
 			Progress: func(keys int) { a.progressf("%s read", text.Plural(keys, "key")) },
 		})
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -50,7 +51,8 @@ type reaping struct {
 	Applied  bool   `json:"applied"`
 	Matched  int    `json:"matched"`
 	Members  int64  `json:"members"`
-	Counters int    `json:"counters"` // of the keys matched
+	Counters int    `json:"counters"`         // of the keys matched
+	Unsized  int    `json:"unsized,omitzero"` // likewise; each counts as one member
 	Deleted  int    `json:"deleted"`
 	Resumed  int    `json:"resumed"`
 	// Keys is filled only for a listing in JSON.
@@ -87,8 +89,8 @@ func (r *reaping) run(ctx context.Context, paged bool) error {
 	if r.reaper, err = reaper.New(backend.Redis, &reaper.Options{Paged: paged, Logger: a.log}); err != nil {
 		return err
 	}
-	primaries, err := redispipe.Primaries(ctx, backend.Redis)
-	if err != nil {
+	layout, err := redispipe.ReadLayout(ctx, backend.Redis)
+	if err := cmp.Or(err, layout.Err()); err != nil {
 		return err
 	}
 	if r.Applied {
@@ -100,12 +102,12 @@ func (r *reaping) run(ctx context.Context, paged bool) error {
 	} else if a.json {
 		r.Keys = []listedKey{}
 	}
-	for _, node := range primaries {
-		if err := keyscan.Scan(ctx, node, r.Pattern, func(page []keyscan.Key) error { return r.visit(ctx, page) }); err != nil {
+	for _, primary := range layout.Primaries {
+		if err := keyscan.Scan(ctx, primary.Client, r.Pattern, func(page []keyscan.Key) error { return r.visit(ctx, page) }); err != nil {
 			return err
 		}
 	}
-	return nil
+	return layout.Verify(ctx)
 }
 
 func (r *reaping) visit(ctx context.Context, page []keyscan.Key) error {
@@ -119,7 +121,9 @@ func (r *reaping) visit(ctx context.Context, page []keyscan.Key) error {
 			continue
 		}
 		r.Matched++
-		r.Members += key.Members
+		if r.Members += key.Members; key.Unsized {
+			r.Unsized++
+		}
 		if _, ok := r.store.ParseKey(key.Name); ok {
 			r.Counters++
 		}
@@ -166,7 +170,11 @@ func (r *reaping) list(key keyscan.Key) {
 	if r.Matched == 1 {
 		fmt.Fprintln(a.stdout, a.paint(bold, fmt.Sprintf(columns, "type", "members", "expires", "key")))
 	}
-	fmt.Fprintf(a.stdout, columns+"\n", text.Safe(listed.Type), text.Count(key.Members), ttl, text.Safe(key.Name))
+	members := text.Count(key.Members)
+	if key.Unsized || key.Err != nil {
+		members = "unknown"
+	}
+	fmt.Fprintf(a.stdout, columns+"\n", text.Safe(listed.Type), members, ttl, text.Safe(key.Name))
 }
 
 func (r *reaping) printSummary() {
@@ -176,6 +184,9 @@ func (r *reaping) printSummary() {
 	}
 	if r.Counters > 0 {
 		fmt.Fprintln(a.stdout, a.paint(yellow, "The pattern matches "+text.Plural(r.Counters, "quota counter")+"."))
+	}
+	if r.Unsized > 0 {
+		fmt.Fprintln(a.stdout, a.paint(yellow, "The size of "+text.Plural(r.Unsized, "key")+" was not checked, as the type is unknown."))
 	}
 	switch {
 	case r.Matched == 0:

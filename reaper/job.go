@@ -100,13 +100,18 @@ func (r *Reaper) finish(ctx context.Context, j job) (deleted bool, err error) {
 }
 
 // lease records a job, or renews it. It only spares work: two workers on one
-// job do no harm.
+// job do no harm. A full server refuses the record, and then a job that is cut
+// short leaves its key to the safety expiry.
 func (r *Reaper) lease(ctx context.Context, j job) error {
 	now, err := r.rdb.Time(ctx).Result()
 	if err != nil {
 		return err
 	}
-	return r.rdb.ZAdd(ctx, r.jobs, redis.Z{Score: float64(now.Add(r.opts.Lease).UnixMilli()), Member: j.member()}).Err()
+	err = r.rdb.ZAdd(ctx, r.jobs, redis.Z{Score: float64(now.Add(r.opts.Lease).UnixMilli()), Member: j.member()}).Err()
+	if redis.IsOOMError(err) {
+		return nil
+	}
+	return err
 }
 
 func (r *Reaper) detach(ctx context.Context) (context.Context, context.CancelFunc) {

@@ -1,6 +1,7 @@
 package reaper
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/redispipe"
 )
 
 // once is a command that go-redis does not send again when its reply is lost.
@@ -53,7 +55,7 @@ func (r *Reaper) expiry(ctx context.Context, key string) (int64, error) {
 // of the same node's clock gives the exact expiry.
 func (r *Reaper) expiryByClock(ctx context.Context, key string) (int64, error) {
 	node := r.rdb
-	if cluster, ok := node.(*redis.ClusterClient); ok {
+	if cluster, ok := redispipe.Unwrap(node).(*redis.ClusterClient); ok {
 		// This follows redirects, which refreshes the client's map of slots.
 		err := cluster.Exists(ctx, key).Err()
 		if err == nil {
@@ -93,6 +95,14 @@ func (r *Reaper) tryLocked(ctx context.Context, key string, f func(context.Conte
 
 	lock, token := r.beside(key, "lock"), rand.Text()
 	won, err := r.rdb.SetNX(ctx, lock, token, r.opts.Lease).Result()
+	if redis.IsOOMError(err) {
+		// A full server refuses the lock, and needs the reaper most. It refuses Mark
+		// too, and take is safe beside another take.
+		if held, err := r.rdb.Exists(ctx, lock).Result(); err != nil || held == 1 {
+			return cmp.Or(err, errLocked)
+		}
+		return f(ctx)
+	}
 	if err != nil {
 		return err
 	}

@@ -59,6 +59,13 @@ func (n *notes) note(level Level, check, summary, action string, examples ...str
 	n.findings = append(n.findings, Finding{level, check, n.node, summary, action, examples})
 }
 
+// problemOnce is for a problem that two checks can find.
+func (n *notes) problemOnce(check, summary, action string) {
+	if !slices.ContainsFunc(n.findings, func(f Finding) bool { return f.Level == Problem && f.Check == check }) {
+		n.note(Problem, check, summary, action)
+	}
+}
+
 const maxExamples = 5
 
 // A sample counts things, and keeps the first few.

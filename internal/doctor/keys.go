@@ -30,6 +30,7 @@ type census struct {
 
 	keys, counters                                     int
 	unreadable, damaged, immortal, fixed, big, overdue sample
+	unsized                                            sample
 	fixErr                                             error
 }
 
@@ -76,6 +77,9 @@ func (c *census) visit(ctx context.Context, page []keyscan.Key) error {
 }
 
 func (c *census) expiring(ctx context.Context, key keyscan.Key) {
+	if key.Unsized {
+		c.unsized.add(key.Name + ", a " + key.Type)
+	}
 	if key.Members >= bigCollection {
 		// If the marks cannot be read, the key is taken to have none.
 		deadline, _ := c.marks.Deadline(ctx, key.Name)
@@ -217,6 +221,10 @@ func (c *census) reportCollections(s settings) {
 	default:
 		c.note(Advice, "collections", big+": every client waits while they are freed, unless lazy freeing is on", cure, c.big.examples...)
 		c.forbidden("collections", "for lazy freeing", "CONFIG GET")
+	}
+	if n := c.unsized.count; n > 0 && !c.lazy {
+		c.note(Unchecked, "collections", "could not check the size of "+text.Plural(n, "expiring key")+", whose type is unknown",
+			"If any is big: "+cure, c.unsized.examples...)
 	}
 	if n := c.overdue.count; n > 0 {
 		c.note(Problem, "reaper", text.Plural(n, "marked collection")+" long past the deadline",

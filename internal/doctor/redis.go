@@ -3,6 +3,7 @@ package doctor
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -16,7 +17,9 @@ import (
 type RedisOptions struct {
 	// Scripts says that the store writes with Lua. Without it no EVAL is sent.
 	Scripts bool
-	// Fix gives counters their missing expiry. Nothing else is ever written.
+	// WaitReplicas is how many replicas the store's writes wait for.
+	WaitReplicas int
+	// Fix gives counters their missing expiry. Nothing else is ever changed.
 	Fix bool
 	// Now is the clock and zone of the histogram. Default the time in UTC.
 	Now func() time.Time
@@ -30,7 +33,7 @@ type exam struct {
 	opts     RedisOptions
 	store    *quota.RedisStore
 	rdb      redis.UniversalClient
-	server   *redis.Client
+	server   redis.UniversalClient
 	timeline *timeline
 	read     func(keys int)
 }
@@ -38,7 +41,7 @@ type exam struct {
 // Redis examines every primary of rdb, on which store keeps its counters. A
 // primary of a cluster that fails is a finding, not an error.
 func Redis(ctx context.Context, rdb redis.UniversalClient, store *quota.RedisStore, opts RedisOptions) (Report, error) {
-	primaries, err := redispipe.Primaries(ctx, rdb)
+	layout, err := redispipe.ReadLayout(ctx, rdb)
 	if err != nil {
 		return Report{}, fmt.Errorf("list the primaries: %w", err)
 	}
@@ -56,23 +59,45 @@ func Redis(ctx context.Context, rdb redis.UniversalClient, store *quota.RedisSto
 		}
 	}
 	_, clustered := rdb.(*redis.ClusterClient)
-	for _, server := range primaries {
-		e := &exam{opts: opts, store: store, rdb: rdb, server: server, timeline: newTimeline(opts.Now()), read: read}
+	for _, primary := range layout.Primaries {
+		e := &exam{opts: opts, store: store, rdb: rdb, server: primary.Client, timeline: newTimeline(opts.Now()), read: read}
 		if clustered {
-			e.node = server.Options().Addr
+			e.node = primary.Addr
 		}
-		if err := e.run(ctx); err != nil {
+		if err = primary.Err; err == nil {
+			err = e.run(ctx)
+		}
+		if err != nil {
 			if !clustered || ctx.Err() != nil {
 				return Report{}, cmp.Or(ctx.Err(), err)
 			}
-			e.note(Problem, "connection", "the primary stopped answering: "+err.Error(),
+			e.note(Problem, "connection", "the primary does not answer: "+err.Error(),
 				"Bring it back or fail it over, and run the doctor again.")
 		}
 		report.Findings = append(report.Findings, e.findings...)
 		timelines = append(timelines, e.timeline)
 	}
+	report.Findings = append(checkLayout(ctx, layout), report.Findings...)
 	report.Expiries = histogram(timelines)
-	return report, nil
+	return report, ctx.Err()
+}
+
+// checkLayout says if keys can have escaped the scans of the primaries.
+func checkLayout(ctx context.Context, layout *redispipe.Layout) []Finding {
+	var n notes
+	err := layout.Gap()
+	if layout.Err() == nil {
+		err = layout.Verify(ctx)
+	}
+	switch {
+	case errors.Is(err, redispipe.ErrOneNode):
+		n.note(Problem, "cluster", "this server is one node of a cluster, so the other nodes' users can be neither counted nor read",
+			"Start the store's URL with redis-cluster://.")
+	case err != nil:
+		n.note(Problem, "cluster", "not every key was checked: "+err.Error(),
+			"Look at CLUSTER NODES, and run the doctor again when every primary is up and no slot is moving.")
+	}
+	return n.findings
 }
 
 func (e *exam) run(ctx context.Context) error {
@@ -80,11 +105,11 @@ func (e *exam) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := e.checkWriteMode(ctx); err != nil {
-		return err
-	}
 	e.checkEviction(s)
 	e.checkPersistence(s)
 	e.checkReplicas(s)
+	if err := e.checkWrites(ctx); err != nil {
+		return err
+	}
 	return e.checkKeys(ctx, s)
 }

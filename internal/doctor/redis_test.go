@@ -24,7 +24,10 @@ func TestMain(m *testing.M) {
 	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/syndtr/goleveldb/leveldb.(*DB).mpoolDrain"))
 }
 
-const counter = "{42}_20260301"
+const (
+	counter      = "{42}_20260301"
+	eagerFreeing = "lazyfree-lazy-expire no" // which is not Valkey's default
+)
 
 func examine(t *testing.T, rdb redis.UniversalClient, opts RedisOptions) Report {
 	t.Helper()
@@ -92,6 +95,8 @@ func TestHealthyServerIsOnlyRead(t *testing.T) {
 	bigSet(s, "kept for ever", 0)
 	mark(t, s, "left to the reaper", time.Now().Add(time.Hour))
 	s.Do("config", "resetstat")
+	changes := s.Admin.InfoMap(t.Context(), "persistence").Item("Persistence", "rdb_changes_since_last_save")
+	require.NotEmpty(t, changes)
 
 	var read int
 	report := examine(t, s.Client(), RedisOptions{Fix: true, Progress: func(keys int) { read = keys }})
@@ -102,10 +107,8 @@ func TestHealthyServerIsOnlyRead(t *testing.T) {
 
 	stats := s.Admin.InfoMap(t.Context(), "commandstats").Val()["Commandstats"]
 	assert.NotRegexp(t, "^calls=1,", stats["cmdstat_scan"])
-	for name := range stats {
-		assert.Regexp(t, `^cmdstat_(scan|type|pttl|pexpiretime|hlen|hmget|[sz]card|zscore|info|hello|replconf|`+
-			`client\|.*|config\|(get|resetstat)|command\|info|script\|exists)$`, name)
-	}
+	assert.Equal(t, changes, s.Admin.InfoMap(t.Context(), "persistence").Item("Persistence", "rdb_changes_since_last_save"))
+	assert.NotContains(t, stats, "cmdstat_eval")
 	assert.Contains(t, concerns(t, examine(t, replica.Client(), RedisOptions{})), "problem replicas")
 }
 
@@ -146,12 +149,13 @@ func TestEachPlantedProblemIsFound(t *testing.T) {
 		"no expiry":               {plant: commands("hset " + counter + " RealTimeFileNum 1"), want: bare("problem expiry"), says: counter},
 		"a wrong type":            {plant: commands("set " + counter + " 1"), want: bare("problem counters"), says: counter + " is a string"},
 		"no integer":              {plant: commands("hset " + counter + " RealTimeFileNum 1 RealTimeFileQuota +1"), want: bare("problem counters")},
-		"a big set":               {plant: expiringSet, want: bare("problem collections", "advice spikes"), says: "visitors, a set of 10,000"},
+		"a big set":               {config: []string{eagerFreeing}, plant: expiringSet, want: bare("problem collections", "advice spikes"), says: "visitors, a set of 10,000"},
 		"a big set, freed lazily": {config: []string{"lazyfree-lazy-expire yes"}, plant: expiringSet, want: bare()},
 		"no reaper running": {
-			plant: func(t *testing.T, s *redistest.Server) { mark(t, s, "visitors", time.Now()) },
-			opts:  RedisOptions{Now: func() time.Time { return time.Now().Add(2 * time.Hour) }},
-			want:  bare("problem reaper", "advice spikes"),
+			config: []string{eagerFreeing},
+			plant:  func(t *testing.T, s *redistest.Server) { mark(t, s, "visitors", time.Now()) },
+			opts:   RedisOptions{Now: func() time.Time { return time.Now().Add(2 * time.Hour) }},
+			want:   bare("problem reaper", "advice spikes"),
 		},
 		"a spike": {plant: expireTogether, want: bare("advice spikes"), says: "10,000 keys"},
 	} {
@@ -196,12 +200,12 @@ func TestSaysWhatItCouldNotCheck(t *testing.T) {
 	}
 	assert.ElementsMatch(t, []string{
 		"unchecked eviction", "unchecked evicted", "unchecked persistence", "unchecked replicas", "unchecked collections",
-		"advice collections", "advice spikes", "problem expiry",
+		"advice collections", "advice spikes", "problem expiry", "problem commands",
 	}, allowed("-pexpire"))
-	assert.ElementsMatch(t, bare("problem eviction", "unchecked persistence", "unchecked writes", "unchecked keys"),
+	assert.ElementsMatch(t, bare("problem eviction", "unchecked persistence", "unchecked writes", "unchecked keys", "problem commands"),
 		allowed("+info", "-command", "resetkeys"))
 	assert.ElementsMatch(t, []string{
-		"problem eviction", "advice persistence", "unchecked evicted", "unchecked replicas", "unchecked counters",
+		"problem eviction", "advice persistence", "unchecked evicted", "unchecked replicas", "unchecked counters", "problem commands",
 	}, allowed("-info", "+config", "+command", "-scan"))
 }
 

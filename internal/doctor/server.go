@@ -13,11 +13,16 @@ import (
 	"github.com/quota/quota/internal/text"
 )
 
+const (
+	checkDisk = "Read the server's log, and check the disk's space and permissions."
+	addMemory = "Raise maxmemory, or add a shard."
+)
+
 // settings holds the fields of INFO and some of CONFIG, under INFO's names. It
 // lacks what the server would not tell.
 type settings map[string]string
 
-func readSettings(ctx context.Context, server *redis.Client) (settings, error) {
+func readSettings(ctx context.Context, server redis.UniversalClient) (settings, error) {
 	pipe := server.Pipeline()
 	info := pipe.Info(ctx)
 	var configs []*redis.MapStringStringCmd
@@ -58,59 +63,6 @@ func (e *exam) forbidden(check, what, command string) {
 		fmt.Sprintf("Ask the server's operators, or run the doctor as a user who may use %s.", command))
 }
 
-func (e *exam) checkWriteMode(ctx context.Context) error {
-	pipe := e.server.Pipeline()
-	commands := pipe.Do(ctx, "command", "info", "expire", "eval", "evalsha")
-	// None of these runs a script: Redis rejects -1 keys once it has checked the
-	// permission.
-	probes := []*redis.Cmd{pipe.Do(ctx, "script", "exists", strings.Repeat("0", 40))}
-	if e.opts.Scripts {
-		probes = []*redis.Cmd{pipe.Do(ctx, "eval", "", -1), pipe.Do(ctx, "evalsha", strings.Repeat("0", 40), -1)}
-	}
-	if err := keyscan.Exec(ctx, pipe); err != nil {
-		return err
-	}
-	known, _ := commands.Slice() // empty if it is forbidden
-	scripts := len(known) != 3 || known[1] != nil && known[2] != nil
-	for _, probe := range probes {
-		if err := probe.Err(); err != nil && !strings.Contains(err.Error(), "negative") {
-			scripts = false
-		}
-	}
-
-	switch {
-	case e.opts.Scripts && scripts:
-		e.note(OK, "scripts", "Lua is allowed, and this store writes with it", "")
-	case e.opts.Scripts:
-		e.note(Problem, "scripts", "Lua is forbidden, so every write of this store fails", "Take scripts=true out of the store's URL.")
-	case scripts:
-		e.note(OK, "scripts", "Lua seems to be allowed; to use it, add scripts=true to the store's URL and check again", "")
-	default:
-		e.note(OK, "scripts", "Lua is forbidden, and this store does not need it", "")
-	}
-	switch arity := firstArity(known); {
-	case e.opts.Scripts:
-	case arity == 0:
-		e.forbidden("writes", "for EXPIRE NX", "COMMAND INFO")
-	case arity < 0: // it takes options
-		e.note(OK, "writes", "plain commands with EXPIRE NX, one round trip a write", "")
-	default:
-		e.note(Advice, "writes", "plain commands without EXPIRE NX, so creating a counter takes a second round trip",
-			"Upgrade to Redis 7.0 or later.")
-	}
-	return nil
-}
-
-// firstArity reads a reply to COMMAND INFO, and returns zero if it cannot.
-func firstArity(reply []any) (arity int64) {
-	if len(reply) > 0 {
-		if fields, _ := reply[0].([]any); len(fields) > 1 {
-			arity, _ = fields[1].(int64)
-		}
-	}
-	return arity
-}
-
 func (e *exam) checkEviction(s settings) {
 	const stopEvicting = "CONFIG SET maxmemory-policy noeviction, and keep caches on another server."
 	policy, limit, used := s["maxmemory_policy"], s.number("maxmemory"), s.number("used_memory")
@@ -130,7 +82,7 @@ func (e *exam) checkEviction(s settings) {
 			level = Problem
 		}
 		e.note(level, "memory", fmt.Sprintf("%s of %s is used, and writes fail when it is full", text.Size(used), text.Size(limit)),
-			"Raise maxmemory, or add a shard.")
+			addMemory)
 	}
 	switch evicted := s.number("evicted_keys"); {
 	case !s.has("evicted_keys"):
@@ -147,8 +99,7 @@ func (e *exam) checkPersistence(s settings) {
 	const useLog = "CONFIG SET appendonly yes, and then CONFIG REWRITE."
 	switch {
 	case s["rdb_last_bgsave_status"] == "err" || s["aof_last_write_status"] == "err":
-		e.note(Problem, "persistence", "the last write to disk failed, after which Redis can refuse all writes",
-			"Read the server's log, and check the disk's space and permissions.")
+		e.note(Problem, "persistence", "the last write to disk failed, after which Redis can refuse all writes (MISCONF)", checkDisk)
 	case s["aof_enabled"] == "1" || s["appendonly"] == "yes":
 		e.note(OK, "persistence", "the append-only file is on", "")
 	case s["save"] != "":
@@ -179,6 +130,8 @@ func (e *exam) checkReplicas(s settings) {
 		e.forbidden("replicas", "for replicas", "INFO")
 	case s["role"] != "master":
 		e.note(Problem, "replicas", "this server is itself a replica, and cannot count", "Point the store at the primary.")
+	case current < int64(e.opts.WaitReplicas):
+		e.tooFewReplicas(current)
 	case connected == 0:
 		e.note(Advice, "replicas", "none, so counting stops while this server is down", "Add a replica, with Sentinel or Cluster to fail over.")
 	case current < connected:
@@ -187,4 +140,9 @@ func (e *exam) checkReplicas(s settings) {
 	default:
 		e.note(OK, "replicas", text.Plural(current, "replica")+" online", "")
 	}
+}
+
+func (e *exam) tooFewReplicas(online int64) {
+	e.problemOnce("replicas", fmt.Sprintf("writes wait for %s, and %d can confirm them, so each is slow and its outcome unknown",
+		text.Plural(e.opts.WaitReplicas, "replica"), online), "Bring the replicas back, or lower wait_replicas.")
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/redispipe"
 )
 
 // A Key is what a scan learns of one key.
@@ -19,6 +20,8 @@ type Key struct {
 	Name, Type string
 	// Members is 1 for what is no collection.
 	Members int64
+	// Unsized is set for a type whose members cannot be counted, such as a module's.
+	Unsized bool
 	// TTL is negative if the key has no expiry.
 	TTL time.Duration
 	// Err is why only Name is known: the key is forbidden, or has just moved or
@@ -26,17 +29,21 @@ type Key struct {
 	Err error
 }
 
-var lengthCommands = map[string]string{"set": "scard", "hash": "hlen", "zset": "zcard", "list": "llen", "stream": "xlen"}
+var lengthCommands = map[string]string{
+	"set": "scard", "hash": "hlen", "zset": "zcard", "list": "llen", "stream": "xlen", "array": "arcount", "vectorset": "vcard",
+}
 
 // Scan passes visit the keys of node that match a glob, a page at a time. As
-// with SCAN, a page can be empty and a key can come twice.
-func Scan(ctx context.Context, node *redis.Client, glob string, visit func([]Key) error) error {
-	pacer := pace.New(pace.DefaultBudget)
-	for cursor := uint64(0); ; {
+// with SCAN, a page can be empty and a key can come twice. It fails if the server
+// is replaced meanwhile.
+func Scan(ctx context.Context, node redis.UniversalClient, glob string, visit func([]Key) error) error {
+	pacer, cursor := pace.New(pace.DefaultBudget), redispipe.NewCursor(node)
+	defer cursor.Close()
+	for !cursor.Done() {
 		var page []Key
-		err := pacer.Do(ctx, func(size int) (err error) {
-			var names []string
-			if names, cursor, err = node.Scan(ctx, cursor, glob, int64(size)).Result(); err == nil {
+		err := pacer.Do(ctx, func(size int) error {
+			names, err := cursor.Next(ctx, glob, size)
+			if err == nil {
 				page, err = describe(ctx, node, names)
 			}
 			return err
@@ -44,13 +51,14 @@ func Scan(ctx context.Context, node *redis.Client, glob string, visit func([]Key
 		if err == nil {
 			err = visit(page)
 		}
-		if err != nil || cursor == 0 {
+		if err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
-func describe(ctx context.Context, node *redis.Client, names []string) ([]Key, error) {
+func describe(ctx context.Context, node redis.UniversalClient, names []string) ([]Key, error) {
 	type replies struct {
 		kind        *redis.StatusCmd
 		ttl, length *redis.Cmd
@@ -79,6 +87,7 @@ func describe(ctx context.Context, node *redis.Client, names []string) ([]Key, e
 		if err = cmp.Or(r.kind.Err(), err); err == nil && r.length != nil {
 			key.Members, err = r.length.Int64()
 		}
+		key.Unsized = r.length == nil && key.Type != "string"
 		if err != nil {
 			keys = append(keys, Key{Name: key.Name, Err: err})
 		} else if ttl != gone && key.Type != "none" {

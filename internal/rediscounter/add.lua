@@ -50,7 +50,7 @@ local function addOnce(key, files, bytes, ttl, id, token, life)
   end
   if placed.err then return placed, 0, 0 end
   local status, f, b = add(key, files, bytes, ttl)
-  if status ~= COUNTED then call('DEL', id) end
+  if status ~= COUNTED and type(try('DEL', id)) == 'table' then call('SET', id, '?', 'PX', life) end
   return status, f, b
 end
 

@@ -71,7 +71,7 @@ func (c *Counters) success(inc *increment) (driver.Result, bool) {
 
 func (inc *increment) plainResult() driver.Result {
 	if err := cmp.Or(inc.files.Doubt(), inc.bytes.Doubt()); err != nil {
-		return driver.Result{Err: redispipe.Unknown(err)}
+		return driver.Result{Err: redispipe.Unconfirmed(err)}
 	}
 	if err := cmp.Or(redispipe.FirstRefusal(&inc.files, &inc.bytes), inc.files.Failure(), inc.bytes.Failure()); err != nil {
 		return driver.Result{Err: err}

@@ -12,7 +12,7 @@ import (
 //go:embed add.lua
 var addSource string
 
-var addScript = redispipe.NewScript(addSource, 3)
+var addScript = redispipe.NewScript(redisexpiry.ScriptPrelude+addSource, 3)
 
 // The statuses in addScript's reply.
 const (

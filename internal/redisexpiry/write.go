@@ -8,10 +8,20 @@ import (
 	"github.com/quota/quota/internal/redispipe"
 )
 
+// ScriptPrelude starts a script that writes to its first key. A script is not
+// rolled back, so it must not begin a write whose expiry the user's ACL forbids.
+const ScriptPrelude = `
+local may = KEYS[1] and redis.acl_check_cmd
+local forbidden = may and (not may('PTTL', KEYS[1]) and 'pttl' or not may('PEXPIRE', KEYS[1], '1') and 'pexpire')
+if forbidden then
+  return redis.error_reply("NOPERM this user may not run '" .. forbidden .. "', so a key would have no expiry")
+end
+`
+
 // writeScript takes the TTL, the command's name and its arguments. It passes
 // those on in even parts, because Lua's stack holds only some thousands, and
 // reads an increment's result back, because Lua's numbers end at 2^53.
-var writeScript = redispipe.NewScript(`
+var writeScript = redispipe.NewScript(ScriptPrelude+`
 local key, name, reply, added = KEYS[1], ARGV[2], 0, 0
 for i = 3, #ARGV, 1000 do
   reply = redis.pcall(name, key, unpack(ARGV, i, math.min(i + 999, #ARGV)))

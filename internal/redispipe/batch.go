@@ -1,9 +1,11 @@
 package redispipe
 
 import (
-	"context"
 	"fmt"
+	"slices"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -18,12 +20,16 @@ type batch struct {
 	requests []*Request
 	attempts []redis.Cmder
 	weight   int
-	durable  bool
 
-	alone       []*Command // those with an attempt of their own
-	spare       []*attempt // spare[i] carries alone[i]
+	alone       []*attempt // for one command each; those beyond its length are spare
 	mergedCalls []*mergedCall
 	wait        attempt
+
+	target *redis.Client // the node to send it to
+	// encoding is set while no hook of the user's reads the arguments.
+	encoding bool
+	// begun is set once the first command is being written to a connection.
+	begun atomic.Bool
 }
 
 var batches = sync.Pool{New: func() any { return new(batch) }}
@@ -33,12 +39,11 @@ func (b *batch) full() bool { return b.weight >= batchWeight }
 func (b *batch) add(q *nodeQueue, r *Request) {
 	b.requests = append(b.requests, r)
 	for _, c := range r.cmds {
-		if c.sendState.isCancelled() {
+		if c.isCancelled() {
 			c.err, c.next = errCancelled, done
 			continue
 		}
 		b.weight++
-		b.durable = b.durable || c.traits&Durable != 0
 		if c.script != nil {
 			b.weight += scriptWeight - 1
 			if c.script.mergeable() && q.pipe.merges.Load() {
@@ -47,65 +52,83 @@ func (b *batch) add(q *nodeQueue, r *Request) {
 			}
 		}
 		if c.asking {
-			b.attempts = append(b.attempts, new(attempt).reset(nil, []any{"asking"}))
+			b.attempts = append(b.attempts, new(attempt).load(b, []any{"asking"}))
 		}
-		if len(b.alone) == len(b.spare) {
-			b.spare = append(b.spare, new(attempt))
-		}
-		b.attempts = append(b.attempts, b.spare[len(b.alone)].reset(c.sendState, c.finalArgs()))
-		b.alone = append(b.alone, c)
+		w := b.nextAttempt()
+		w.cmds = append(w.cmds[:0], c)
+		b.attempts = append(b.attempts, w.load(b, append(w.args[:0], c.finalArgs()...)))
 	}
+}
+
+func (b *batch) nextAttempt() *attempt {
+	n := len(b.alone)
+	if b.alone = slices.Grow(b.alone, 1)[:n+1]; b.alone[n] == nil {
+		b.alone[n] = new(attempt)
+	}
+	return b.alone[n]
 }
 
 func (b *batch) merge(c *Command) {
 	if n := len(b.mergedCalls); n == 0 || !b.mergedCalls[n-1].takes(c) {
-		f := newMergedCall(c.script)
+		f := mergedCalls.Get().(*mergedCall)
+		f.script = c.script
 		b.mergedCalls, b.attempts = append(b.mergedCalls, f), append(b.attempts, f)
 	}
 	f := b.mergedCalls[len(b.mergedCalls)-1]
-	f.members = append(f.members, c)
+	f.cmds = append(f.cmds, c)
+}
+
+// begin ends the time in which callers can take their commands back. Doing that
+// for all at once means that only the first can stop the pipeline half written.
+func (b *batch) begin() {
+	if b.begun.Load() || b.begun.Swap(true) {
+		return
+	}
+	for _, r := range b.requests {
+		for _, c := range r.cmds {
+			c.sendState.beginSend()
+		}
+	}
 }
 
 // run sends the batch, completes its requests and empties it. It returns an error
 // if the node seems out of reach.
 func (b *batch) run(q *nodeQueue) error {
+	for _, f := range b.mergedCalls {
+		f.join(b)
+	}
 	opts := &q.pipe.opts
-	waits := b.durable && opts.Replicas > 0
-	if waits {
-		b.attempts = append(b.attempts, b.wait.reset(nil, []any{"wait", opts.Replicas, opts.ReplicaTimeout.Milliseconds()}))
+	var replicaWait time.Duration
+	if q.waits && b.weight > 0 {
+		replicaWait = opts.ReplicaTimeout
+		b.attempts = append(b.attempts, b.wait.load(b, []any{"wait", opts.Replicas, replicaWait.Milliseconds()}))
 	}
 
-	// No caller's context applies: the pipeline is everyone's.
-	pipeline := q.client.Pipeline()
-	_ = pipeline.BatchProcess(context.Background(), b.attempts...) // only appends
-	_, err := pipeline.Exec(context.Background())
-
-	connected := false
-	for i, c := range b.alone {
-		w := b.spare[i]
-		connected = connected || w.sent || w.skipped
-		c.record(w, w.Val(), err)
+	err := q.node.exec(b, replicaWait)
+	for _, w := range b.alone {
+		w.cmds[0].record(w.outcome(err))
 	}
 	for _, f := range b.mergedCalls {
-		connected = connected || f.sent
 		f.record(q.pipe, err)
 	}
 	var unreplicated error
-	if waits {
-		unreplicated = b.replicationError(opts.Replicas)
+	if replicaWait > 0 {
+		unreplicated = b.replicationError(opts.Replicas, err)
 	}
+	connected := b.begun.Load()
 	b.complete(q, unreplicated)
-	if err != nil && (!connected || isDialError(err) || isTimeout(err)) {
+	if err != nil && (!connected && !isReply(err) || isTimeout(err)) {
 		return err
 	}
 	return nil
 }
 
-func (b *batch) replicationError(want int) error {
-	if b.wait.err != nil {
-		return fmt.Errorf("wait for replicas: %w", b.wait.err)
+func (b *batch) replicationError(want int, cause error) error {
+	_, reply, err := b.wait.outcome(cause)
+	if err != nil {
+		return fmt.Errorf("wait for replicas: %w", err)
 	}
-	if got, _ := b.wait.Val().(int64); got < int64(want) {
+	if got, _ := reply.(int64); got < int64(want) {
 		return fmt.Errorf("%d of %d replicas confirmed it in time", got, want)
 	}
 	return nil
@@ -115,7 +138,7 @@ func (b *batch) complete(q *nodeQueue, unreplicated error) {
 	for _, r := range b.requests {
 		for _, c := range r.cmds {
 			if c.err != nil {
-				q.pipe.reroute(q, c)
+				q.pipe.reroute(q.node, c)
 			} else if unreplicated != nil && c.traits&Durable != 0 {
 				if c.unreplicated = unreplicated; c.traits&Repeatable != 0 {
 					c.lost(unreplicated)
@@ -124,8 +147,9 @@ func (b *batch) complete(q *nodeQueue, unreplicated error) {
 		}
 		r.completed <- struct{}{}
 	}
-	b.requests, b.attempts, b.alone, b.mergedCalls = emptied(b.requests), emptied(b.attempts), emptied(b.alone), emptied(b.mergedCalls)
-	b.weight, b.durable = 0, false
+	b.requests, b.attempts, b.alone, b.mergedCalls = emptied(b.requests), emptied(b.attempts), b.alone[:0], emptied(b.mergedCalls)
+	b.weight, b.target = 0, nil
+	b.begun.Store(false)
 }
 
 func emptied[T any](s []T) []T {

@@ -1,12 +1,9 @@
 package redispipe
 
 import (
-	"context"
 	"errors"
 	"strconv"
 	"sync/atomic"
-
-	"github.com/redis/go-redis/v9"
 )
 
 // A Trait says how a [Command] may be treated. Traits combine with |.
@@ -32,7 +29,7 @@ type Command struct {
 	args      []any
 	sendState *SendState
 	script    *Script
-	via       *nodeQueue // overrides key, after a redirect or for a scan
+	via       *node // overrides key, after a redirect
 
 	reply        any
 	err          error
@@ -44,7 +41,6 @@ type Command struct {
 	keys     uint8 // how many of args are the script's keys
 	uncached bool  // the server lacks the script
 	asking   bool
-	pinned   bool // to via
 }
 
 // NewCommand returns a command that goes to the node of key.
@@ -59,6 +55,8 @@ func NewCommand(traits Trait, name, key string, args ...any) *Command {
 func (c *Command) Load(traits Trait, sendState *SendState, key string, args []any) {
 	*c = Command{key: key, args: args, traits: traits, sendState: sendState}
 }
+
+func (c *Command) isCancelled() bool { return c.sendState.isCancelled() }
 
 // Key returns the key that the command is routed by.
 func (c *Command) Key() string { return c.key }
@@ -133,47 +131,3 @@ func (s *SendState) beginSend() bool {
 }
 
 func (s *SendState) isCancelled() bool { return s != nil && s.state.Load() == cancelled }
-
-// An attempt is one try of a command, as go-redis sees it. It keeps go-redis from
-// sending it again, and watches the calls that go-redis makes on it to learn
-// what the command's own error would blur.
-type attempt struct {
-	redis.Cmd
-	sendState *SendState
-
-	sent     bool
-	skipped  bool
-	answered bool
-	err      error
-}
-
-func (w *attempt) reset(sendState *SendState, args []any) *attempt {
-	w.Cmd = *redis.NewCmd(context.Background(), args...)
-	w.sendState, w.sent, w.skipped, w.answered, w.err = sendState, false, false, false, nil
-	return w
-}
-
-// NoRetry stops the blind re-send after a lost reply.
-func (w *attempt) NoRetry() bool { return true }
-
-var placeholder = []any{"ping"}
-
-// Args is called when a connection is ready and the command is written to it,
-// which is the last moment to leave it out. A hook that calls it sooner only
-// makes the command look sent a little early.
-func (w *attempt) Args() []any {
-	if w.skipped = !w.sendState.beginSend(); w.skipped {
-		return placeholder
-	}
-	w.sent = true
-	return w.Cmd.Args()
-}
-
-// SetErr keeps the first word on the command. go-redis goes on to stamp a later
-// failure of the pipeline on commands that succeeded.
-func (w *attempt) SetErr(err error) {
-	if !w.answered {
-		w.answered, w.err = true, err
-	}
-	w.Cmd.SetErr(err)
-}

@@ -12,14 +12,16 @@ import (
 // ByNode sorts items by the node of their key, keeping their order, and calls
 // work for each node at once, so that a slow node holds up no other.
 func ByNode[T any](ctx context.Context, p *Pipe, items []T, keyOf func(*T) string, work func([]*T)) {
-	groups := map[*nodeQueue][]*T{}
-	var routeErr error // work meets it again, and can retry
+	groups := map[*node][]*T{} // under nil are those without one, for work to retry
+	routable := p.only == nil && len(items) > 1
 	for i := range items {
-		var q *nodeQueue
-		if p.only == nil && routeErr == nil && len(items) > 1 {
-			q, routeErr = p.queueFor(ctx, keyOf(&items[i]))
+		var n *node
+		if routable {
+			var err error
+			n, err = p.nodeFor(ctx, keyOf(&items[i]))
+			routable = err == nil || isFailedShard(err)
 		}
-		groups[q] = append(groups[q], &items[i])
+		groups[n] = append(groups[n], &items[i])
 	}
 	var wg sync.WaitGroup
 	for _, group := range groups {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -25,29 +26,20 @@ const (
 
 var errNoReply = errors.New("a hook of the Redis client kept the reply")
 
-// record reads the result of a try. cause is the error of the whole pipeline.
-func (c *Command) record(w *attempt, reply any, cause error) {
-	if w.sent && w.answered && w.err == nil && c.script == nil {
-		c.reply, c.err, c.unreplicated, c.next = reply, nil, nil, done
-		return
-	}
-	err := w.err
-	if !w.answered {
-		err = errors.Join(cause, errNoReply)
-	}
-	c.reply, c.err, c.unreplicated, c.next = nil, err, nil, done
+// record notes what became of a try, whose outcome is from [attempt.outcome].
+func (c *Command) record(sent bool, reply any, err error) {
+	c.reply, c.err, c.unreplicated, c.next = reply, err, nil, done
 	switch {
-	case w.skipped:
+	case !sent && c.sendState.isCancelled():
 		c.err = errCancelled
-	case w.sent && (err == nil || errors.Is(err, redis.Nil)):
-		c.reply, c.err = reply, nil
+	case !sent:
+		c.unsent(err)
+	case err == nil:
 		if values, ok := reply.([]any); ok && c.script != nil && len(values) > 0 {
 			if err, failed := values[0].(error); failed {
 				c.refused(err)
 			}
 		}
-	case !w.sent || isDialError(err):
-		c.unsent(err)
 	case isReply(err):
 		c.refused(err)
 	default:
@@ -57,13 +49,12 @@ func (c *Command) record(w *attempt, reply any, cause error) {
 
 // unsent notes that the command never reached a server.
 func (c *Command) unsent(err error) {
-	if err == nil {
-		err = errNoReply
-	}
 	c.reply, c.err, c.unreplicated, c.next = nil, err, nil, sendLater
-	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
-	if untrusted || errors.Is(err, redis.ErrClosed) || isReply(err) && !isTransient(err) {
+	switch {
+	case isLasting(err):
 		c.next = done
+	case errors.Is(err, errStale), errors.Is(err, errCancelled): // no fault of the server's
+		c.next = sendNow
 	}
 }
 
@@ -76,6 +67,9 @@ func (c *Command) lost(err error) {
 
 // refused notes an error reply.
 func (c *Command) refused(err error) {
+	if c.script != nil {
+		err = withoutScriptPosition(err)
+	}
 	c.reply, c.err = nil, err
 	switch text := err.Error(); {
 	case isTransient(err):
@@ -87,19 +81,36 @@ func (c *Command) refused(err error) {
 	}
 }
 
+// scriptPosition starts an error that a script caught, before Redis 7.0.
+var scriptPosition = regexp.MustCompile(`^@user_script: ?\d+: -?`)
+
+func withoutScriptPosition(err error) error {
+	if position := scriptPosition.FindString(err.Error()); position != "" {
+		return errorReply(err.Error()[len(position):])
+	}
+	return err
+}
+
+// An errorReply is a [redis.Error].
+type errorReply string
+
+func (e errorReply) Error() string { return string(e) }
+func (errorReply) RedisError()     {}
+
 func isReply(err error) bool {
 	_, ok := errors.AsType[redis.Error](err)
 	return ok
 }
 
-func isDialError(err error) bool {
-	failure, ok := errors.AsType[*net.OpError](err)
-	return ok && failure.Op == "dial"
-}
-
 func isTimeout(err error) bool {
 	failure, ok := errors.AsType[net.Error](err)
 	return ok && failure.Timeout()
+}
+
+// isLasting reports whether a failure to reach a server is not worth another try.
+func isLasting(err error) bool {
+	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	return untrusted || errors.Is(err, redis.ErrClosed) || isReply(err) && !isTransient(err)
 }
 
 // isTransient reports whether a server turned the command away for a reason that
@@ -115,7 +126,7 @@ func isTransient(err error) bool {
 var rejections = []string{
 	"MOVED ", "ASK ", "CROSSSLOT ", "NOSCRIPT ", "WRONGTYPE ", "OOM ", "MISCONF ", "NOPERM ", "NOAUTH ",
 	"would overflow", "not an integer", "unknown command", "wrong number of arguments", "syntax error",
-	"can't run this command", "can't access at least one of the keys",
+	"can't run this command", "can't access at least one of the keys", "scripting engine",
 }
 
 func isRejection(text string) bool {
@@ -136,7 +147,7 @@ func (c *Command) Refusal() error {
 	case strings.Contains(text, "would overflow"):
 		return fmt.Errorf("%w: key %q", driver.ErrOverflow, c.key)
 	case strings.HasPrefix(text, "MOVED "):
-		return fmt.Errorf("%w: %w (a cluster needs a cluster client)", driver.ErrUnavailable, c.err)
+		return fmt.Errorf("%w: %w (%w)", driver.ErrUnavailable, c.err, ErrOneNode)
 	}
 	return Unavailable(c.err)
 }
@@ -145,9 +156,9 @@ func (c *Command) Refusal() error {
 func (c *Command) Failure() error {
 	switch {
 	case c.unreplicated != nil:
-		return Unknown(c.unreplicated)
+		return Unconfirmed(c.unreplicated)
 	case c.err != nil && c.doubt != nil:
-		return Unknown(c.doubt)
+		return Unconfirmed(c.doubt)
 	}
 	return c.Refusal()
 }
@@ -178,11 +189,31 @@ func Unavailable(cause error) error {
 // Unknown returns the error for a write that may have run.
 func Unknown(cause error) error { return fmt.Errorf("%w: %w", driver.ErrOutcomeUnknown, cause) }
 
+// Unconfirmed is Unknown for a try that lacks its answer or its replicas. Sent
+// again with an id, such a write may yet get a clear answer.
+func Unconfirmed(cause error) error { return Unknown(unconfirmed{cause}) }
+
+type unconfirmed struct{ error }
+
+func (u unconfirmed) Unwrap() error { return u.error }
+
+// IsUnconfirmed reports whether err comes from [Unconfirmed].
+func IsUnconfirmed(err error) bool {
+	_, ok := errors.AsType[unconfirmed](err)
+	return ok
+}
+
+// IsDenied reports whether Redis refused the login, or a command to that user.
+func IsDenied(err error) bool {
+	return redis.IsAuthError(err) || redis.IsPermissionError(err) ||
+		redis.HasErrorPrefix(err, "invalid password") || redis.HasErrorPrefix(err, "AUTH <password> called without")
+}
+
 // Interrupt returns the error for a write whose caller stops waiting, and keeps
 // it from being sent if it has not been.
 func (s *SendState) Interrupt(ctx context.Context) error {
 	if s.Cancel() {
 		return Unavailable(ctx.Err())
 	}
-	return Unknown(ctx.Err())
+	return Unconfirmed(ctx.Err())
 }

@@ -6,6 +6,10 @@
 // as run, surely not run, or in doubt. One that surely did not run is retried
 // and redirected; one in doubt only if it is [Repeatable]. A [SendState] makes
 // sure that a write whose caller was told "not sent" is never sent.
+//
+// Connections, logins and hooks are those of the user's client. Whether a command
+// was sent does not depend on what kind of client that is: one of its arguments
+// can be encoded only by asking the command, which refuses if it must not go out.
 package redispipe
 
 import (

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"sync/atomic"
 	"time"
-
-	"github.com/redis/go-redis/v9"
 )
 
 const (
@@ -25,13 +23,14 @@ var ErrOverloaded = errors.New("too many calls are queued to answer before the d
 // batch is whatever gathered while the pipelines before it were under way.
 type nodeQueue struct {
 	pipe     *Pipe
-	client   redis.UniversalClient
+	node     *node
+	waits    bool // its pipelines end with WAIT
 	waiting  chan *Request
 	inFlight atomic.Int32
 }
 
-func newNodeQueue(p *Pipe, client redis.UniversalClient) *nodeQueue {
-	return &nodeQueue{pipe: p, client: client, waiting: make(chan *Request, maxQueued)}
+func newNodeQueue(p *Pipe, n *node, waits bool) *nodeQueue {
+	return &nodeQueue{pipe: p, node: n, waits: waits, waiting: make(chan *Request, maxQueued)}
 }
 
 // submit waits for room in the queue as long as ctx lasts, and then for the
@@ -156,7 +155,7 @@ func (q *nodeQueue) failWaiting(err error) {
 		}
 		for _, c := range r.cmds {
 			c.unsent(err)
-			q.pipe.reroute(q, c)
+			q.pipe.reroute(q.node, c)
 		}
 		r.completed <- struct{}{}
 	}

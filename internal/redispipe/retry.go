@@ -51,11 +51,11 @@ func (r *Request) Shed() bool { return errors.Is(r.cmds[0].err, ErrOverloaded) }
 // so without blocking past the end of ctx, and reports whether that has completed.
 // Otherwise the commands must not be read before Finish.
 func (p *Pipe) Try(ctx context.Context, r *Request) bool {
-	q := p.knownQueue(r.cmds[0].key)
-	if q == nil {
+	n := p.knownNode(r.cmds[0].key)
+	if n == nil {
 		return false
 	}
-	ended := ctx.Done()
+	q, ended := n.queueFor(r.cmds), ctx.Done()
 	if ended == nil {
 		return q.submit(ctx, r) == nil
 	}
@@ -137,15 +137,14 @@ func dueCommands(cmds []*Command) (due []*Command, pause bool) {
 // before, which keeps their order.
 func (p *Pipe) send(ctx context.Context, cmds []*Command) {
 	for len(cmds) > 0 {
-		q, n, err := p.sameNodeRun(ctx, cmds)
+		to, n, err := p.sameNodeRun(ctx, cmds)
 		if err == nil {
-			err = q.submit(ctx, NewRequest(cmds[:n]...))
+			err = to.queueFor(cmds[:n]).submit(ctx, NewRequest(cmds[:n]...))
 		}
 		if err != nil {
-			for _, c := range cmds {
+			for _, c := range cmds[:n] {
 				c.unsent(err)
 			}
-			return
 		}
 		cmds = cmds[n:]
 	}

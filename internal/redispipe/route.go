@@ -10,37 +10,42 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// A router finds the queue for a key. It talks to the nodes of a cluster
-// directly, because go-redis's cluster pipeline waits for its slowest node and
-// follows redirects in a way that hides what ran.
+// A router finds the node for a key. It talks to the nodes of a cluster
+// directly, because go-redis's cluster pipeline waits for its slowest node,
+// sends WAIT to any, and follows redirects in a way that hides what ran.
 type router struct {
 	pipe *Pipe
-	rdb  redis.UniversalClient
+	rdb  redis.UniversalClient // as [Unwrap] gives it
+	// front is where pipelines start, so that the user's wrapper and hooks see them.
+	front redis.UniversalClient
 	// One of these three is set.
-	only    *nodeQueue
+	only    *node
 	cluster *redis.ClusterClient
 	ring    *redis.Ring
 
 	merges atomic.Bool // whether one script call may touch any keys of a node
 	mapped atomic.Bool // whether the cluster client can route without I/O
-	queues sync.Map    // by the node's *redis.Client
+	nodes  sync.Map    // by their *redis.Client
 
 	mu        sync.Mutex
 	redirects map[string]*redis.Client // our own, for the addresses in redirects
 }
 
 func (r *router) connect(p *Pipe, rdb redis.UniversalClient) {
-	r.pipe, r.rdb = p, rdb
-	switch rdb := rdb.(type) {
+	r.pipe = p
+	r.rdb, r.front = unwrap(rdb)
+	switch inner := r.rdb.(type) {
 	case *redis.ClusterClient:
-		r.cluster, r.redirects = rdb, map[string]*redis.Client{}
+		r.cluster, r.redirects = inner, map[string]*redis.Client{}
 	case *redis.Ring:
-		r.ring = rdb
-		r.merges.Store(true)
+		r.ring = inner
 	default:
-		r.only = newNodeQueue(p, rdb)
-		_, direct := rdb.(*redis.Client)
-		r.merges.Store(direct)
+		client, _ := inner.(*redis.Client)
+		r.only = r.nodeOf(client)
+	}
+	switch rdb.(type) { // a wrapper may look at a script's keys
+	case *redis.Client, *redis.Ring:
+		r.merges.Store(true)
 	}
 }
 
@@ -55,79 +60,92 @@ func (r *router) disconnect() error {
 	return errors.Join(errs...)
 }
 
-// knownQueue returns nil where queueFor might block or fail.
-func (r *router) knownQueue(key string) *nodeQueue {
+// knownNode returns nil where nodeFor might block or fail.
+func (r *router) knownNode(key string) *node {
 	if r.cluster != nil && !r.mapped.Load() {
 		return nil
 	}
-	q, _ := r.queueFor(context.Background(), key)
-	return q
+	n, _ := r.nodeFor(context.Background(), key)
+	return n
 }
 
-func (r *router) queueFor(ctx context.Context, key string) (*nodeQueue, error) {
+func (r *router) nodeFor(ctx context.Context, key string) (*node, error) {
 	var (
-		node *redis.Client
-		err  error
+		client *redis.Client
+		err    error
 	)
 	switch {
 	case r.only != nil:
 		return r.only, nil
 	case r.ring != nil:
-		node, err = r.ring.GetShardClientForKey(key)
+		client, err = r.ring.GetShardClientForKey(key)
+	case r.mapped.Load():
+		client, err = r.masterFor(ctx, key)
 	default:
-		if node, err = r.cluster.MasterForKey(ctx, key); r.mapped.Load() != (err == nil) {
-			r.mapped.Store(err == nil)
-		}
+		client, err = withinSilence(ctx, func(ctx context.Context) (*redis.Client, error) { return r.masterFor(ctx, key) })
 	}
 	if err != nil {
 		return nil, err
 	}
-	return r.queueOf(node), nil
+	return r.nodeOf(client), nil
 }
 
-func (r *router) queueOf(node *redis.Client) *nodeQueue {
-	q, ok := r.queues.Load(node)
-	if !ok {
-		q, _ = r.queues.LoadOrStore(node, newNodeQueue(r.pipe, node))
+func (r *router) masterFor(ctx context.Context, key string) (*redis.Client, error) {
+	client, err := r.cluster.MasterForKey(ctx, key)
+	if mapped := err == nil || isFailedShard(err); mapped != r.mapped.Load() {
+		r.mapped.Store(mapped)
 	}
-	return q.(*nodeQueue)
+	return client, err
 }
 
-// sameNodeRun returns the queue of the first command, and how many in a row share it.
-func (r *router) sameNodeRun(ctx context.Context, cmds []*Command) (first *nodeQueue, n int, err error) {
+// isFailedShard reports whether a key has no node because its own primary is
+// marked as failed, which says nothing about other keys.
+func isFailedShard(err error) bool { return errors.Is(err, redis.ErrClusterTopologyUnhealthy) }
+
+func (r *router) nodeOf(client *redis.Client) *node {
+	n, ok := r.nodes.Load(client)
+	if !ok {
+		n, _ = r.nodes.LoadOrStore(client, newNode(r.pipe, client))
+	}
+	return n.(*node)
+}
+
+// sameNodeRun returns the node of the first command, or why it has none, and how
+// many in a row share that.
+func (r *router) sameNodeRun(ctx context.Context, cmds []*Command) (first *node, n int, firstErr error) {
 	for i, c := range cmds {
-		q := c.via
-		if q == nil {
+		to, err := c.via, error(nil)
+		if to == nil {
 			if i > 0 && cmds[i-1].via == nil && cmds[i-1].key == c.key {
 				continue
 			}
-			if q, err = r.queueFor(ctx, c.key); err != nil {
-				return nil, 0, err
-			}
+			to, err = r.nodeFor(ctx, c.key)
 		}
-		if i > 0 && q != first {
-			return first, i, nil
+		switch {
+		case i > 0 && to != first:
+			return first, i, firstErr
+		case err != nil && !isFailedShard(err):
+			return nil, len(cmds), err
 		}
-		first = q
+		first, firstErr = to, err
 	}
-	return first, len(cmds), nil
+	return first, len(cmds), firstErr
 }
 
-// reroute picks the next node for a command that failed on a queue.
-func (r *router) reroute(from *nodeQueue, c *Command) {
+// reroute picks the next node for a command that failed on one.
+func (r *router) reroute(from *node, c *Command) {
 	movedTo, moved := redis.IsMovedError(c.err)
 	askAt, ask := redis.IsAskError(c.err)
-	node, direct := from.client.(*redis.Client)
 	switch {
-	case !direct && (moved || ask):
-		c.doubt = c.err // a wrapped cluster client may have followed it
-	case r.cluster == nil || c.pinned:
+	case from.client == nil && (moved || ask):
+		c.next = sendLater // a hidden cluster client could not follow it yet
+	case r.cluster == nil:
 	case ask:
-		c.via, c.asking, c.next = r.redirectTo(node, askAt), true, sendNow
+		c.via, c.asking, c.next = r.redirectTo(from.client, askAt), true, sendNow
 	case moved:
-		c.via, c.asking, c.next = r.redirectTo(node, movedTo), false, sendNow
+		c.via, c.asking, c.next = r.redirectTo(from.client, movedTo), false, sendNow
 		r.cluster.ReloadState(context.Background())
-	case errors.Is(c.err, redis.ErrClosed) && r.mapped.Load() && r.knownQueue(c.key) != from:
+	case errors.Is(c.err, redis.ErrClosed) && r.mapped.Load() && r.knownNode(c.key) != from:
 		c.via, c.asking, c.next = nil, false, sendNow // the node has left the cluster
 	case c.next == sendLater || c.doubt != nil:
 		c.via, c.asking = nil, false
@@ -135,9 +153,9 @@ func (r *router) reroute(from *nodeQueue, c *Command) {
 	}
 }
 
-// redirectTo returns a queue to addr. The cluster client cannot lend one, as it does
+// redirectTo returns the node at addr. The cluster client cannot lend one, as it does
 // not know a node that is receiving its first slot.
-func (r *router) redirectTo(from *redis.Client, addr string) *nodeQueue {
+func (r *router) redirectTo(from *redis.Client, addr string) *node {
 	opts := *from.Options()
 	if host, port, err := net.SplitHostPort(addr); err == nil && host == "" {
 		host, _, _ = net.SplitHostPort(opts.Addr) // an empty host means the same one
@@ -150,15 +168,15 @@ func (r *router) redirectTo(from *redis.Client, addr string) *nodeQueue {
 		opts.PushNotificationProcessor, opts.MaintNotificationsConfig, opts.ClientSideCacheConfig = nil, nil, nil
 		r.redirects[addr] = r.cluster.Options().NewClient(&opts)
 	}
-	return r.queueOf(r.redirects[addr])
+	return r.nodeOf(r.redirects[addr])
 }
 
-func (r *router) queued() (n int) {
+func (r *router) queued() (total int) {
 	if r.only != nil {
-		return len(r.only.waiting)
+		return r.only.queued()
 	}
-	for _, q := range r.queues.Range {
-		n += len(q.(*nodeQueue).waiting)
+	for _, n := range r.nodes.Range {
+		total += n.(*node).queued()
 	}
-	return n
+	return total
 }

@@ -2,7 +2,7 @@ package redispipe
 
 import (
 	"fmt"
-	"strings"
+	"slices"
 	"sync"
 
 	"github.com/redis/go-redis/v9"
@@ -61,70 +61,68 @@ func (c *Command) finalArgs() []any {
 // A mergedCall is one call of a script on behalf of several commands.
 type mergedCall struct {
 	attempt
-	script  *Script
-	members []*Command
-	left    []bool // for each member, whether its caller had left
-	args    []any
+	script *Script
+	left   []*Command // taken out, as their callers had left
 }
 
 var mergedCalls = sync.Pool{New: func() any { return new(mergedCall) }}
 
-func newMergedCall(s *Script) *mergedCall {
-	f := mergedCalls.Get().(*mergedCall)
-	f.script, f.args = s, ScriptArgs(f.args)
-	s.head(f.args, false, 0)
-	f.reset(nil, f.args)
-	return f
-}
-
 func (f *mergedCall) takes(c *Command) bool {
-	return c.script == f.script && len(f.members) < maxMerged
+	return c.script == f.script && len(f.cmds) < maxMerged
 }
 
-// Args joins the members whose callers still wait, at the moment of writing.
+// join makes the call from the arguments of its commands.
+func (f *mergedCall) join(b *batch) {
+	args, uncached := ScriptArgs(f.args), false
+	for _, c := range f.cmds {
+		args, uncached = append(args, c.args[scriptHead:scriptHead+c.keys]...), uncached || c.uncached
+	}
+	f.script.head(args, uncached, len(args)-scriptHead)
+	for _, c := range f.cmds {
+		args = append(args, c.args[scriptHead+c.keys:]...)
+	}
+	f.load(b, args)
+}
+
+// Args leaves out the commands whose callers have left.
 func (f *mergedCall) Args() []any {
-	if f.sent {
-		return f.args
-	}
-	f.sent = true
-	uncached := false
-	for _, c := range f.members {
-		sending := c.sendState.beginSend()
-		if f.left = append(f.left, !sending); sending {
-			f.args, uncached = append(f.args, c.args[scriptHead:scriptHead+c.keys]...), uncached || c.uncached
+	for !f.sent {
+		i := slices.IndexFunc(f.cmds, (*Command).isCancelled)
+		if i < 0 {
+			break
+		}
+		f.left = append(f.left, f.cmds[i])
+		if f.cmds = slices.Delete(f.cmds, i, i+1); !slices.ContainsFunc(f.cmds, (*Command).isCancelled) {
+			f.join(f.batch)
 		}
 	}
-	f.script.head(f.args, uncached, len(f.args)-scriptHead)
-	for i, c := range f.members {
-		if !f.left[i] {
-			f.args = append(f.args, c.args[scriptHead+c.keys:]...)
-		}
-	}
-	return f.args
+	return f.shownArgs()
 }
 
-// record gives each member its part of the reply, and recycles f.
+// record gives each command its part of the reply, and recycles f.
 func (f *mergedCall) record(p *Pipe, cause error) {
+	sent, reply, err := f.outcome(cause)
+	values, _ := reply.([]any)
+	if err == nil && len(values) < len(f.cmds)*f.script.width {
+		err = fmt.Errorf("the script's reply is too short: %v", reply)
+	}
 	// One node of a cluster can be used through a plain client.
-	crossSlot := f.err != nil && strings.HasPrefix(f.err.Error(), "CROSSSLOT")
+	crossSlot := redis.HasErrorPrefix(err, "CROSSSLOT")
 	if crossSlot {
 		p.merges.Store(false)
 	}
-	values, _ := f.Val().([]any)
-	for i, c := range f.members {
-		var reply []any
-		if f.skipped = f.sent && f.left[i]; !f.skipped && f.answered && f.err == nil {
-			if len(values) < f.script.width {
-				f.err = fmt.Errorf("the script's reply is too short: %v", f.Val())
-			} else {
-				reply, values = values[:f.script.width], values[f.script.width:]
-			}
+	for _, c := range f.cmds {
+		var part any
+		if err == nil {
+			part, values = values[:f.script.width], values[f.script.width:]
 		}
-		if c.record(&f.attempt, reply, cause); crossSlot {
+		if c.record(sent, part, err); crossSlot {
 			c.next = sendNow
 		}
 	}
-	f.members, f.left, f.args = emptied(f.members), f.left[:0], emptied(f.args)
-	f.reset(nil, nil)
+	for _, c := range f.left {
+		c.record(false, nil, nil)
+	}
+	*f = mergedCall{attempt: attempt{cmds: emptied(f.cmds), args: emptied(f.args)}}
 	mergedCalls.Put(f)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"time"
 
@@ -16,7 +17,7 @@ import (
 
 // Options say how to open a store. The zero value works.
 type Options struct {
-	// MustExist refuses to create a LevelDB folder.
+	// MustExist refuses to create a LevelDB folder, and settles for reading one.
 	MustExist bool
 	// Now is the clock of the stores that run in this process.
 	Now    func() time.Time
@@ -31,6 +32,9 @@ type Backend struct {
 	LevelDB    *leveldbstore.Store   // nil unless the store is LevelDB
 	Redis      redis.UniversalClient // nil unless the store is Redis
 	RedisStore *quota.RedisStore     // likewise
+
+	// Unwritable is why LevelDB could be opened only for reading, or nil.
+	Unwritable error
 }
 
 // Open opens the store. It does not wait for a server: see [Backend.Ping].
@@ -40,8 +44,7 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 	case schemeLevelDB:
 		o := u.leveldb
 		o.TTL, o.MustExist, o.Now, o.Logger = u.ttl, opts.MustExist, opts.Now, opts.Logger
-		b.LevelDB, err = leveldbstore.Open(u.dir, &o)
-		b.Store = b.LevelDB
+		err = b.openLevelDB(&o)
 	case schemeMemory:
 		b.Store, err = memstore.New(&memstore.Options{TTL: u.ttl, Now: opts.Now})
 	default:
@@ -51,6 +54,19 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 		return nil, err
 	}
 	return b, nil
+}
+
+// openLevelDB settles for reading a folder that must exist, on a disk that is
+// full or read-only.
+func (b *Backend) openLevelDB(opts *leveldbstore.Options) (err error) {
+	b.LevelDB, err = leveldbstore.Open(b.URL.dir, opts)
+	if _, fromDisk := errors.AsType[*fs.PathError](err); fromDisk && opts.MustExist {
+		if store, stillFails := leveldbstore.OpenReadOnly(b.URL.dir, opts); stillFails == nil {
+			b.LevelDB, b.Unwritable, err = store, err, nil
+		}
+	}
+	b.Store = b.LevelDB
+	return err
 }
 
 func (b *Backend) openRedis(opts Options) (err error) {
@@ -76,9 +92,20 @@ func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
 	if conn.Password, err = u.servers.Password(); err != nil {
 		return nil, err
 	}
+	if u.servers.passwordFile != "" { // it may be rotated while a consumer runs
+		conn.CredentialsProviderContext = func(context.Context) (string, string, error) {
+			password, err := u.servers.Password()
+			return conn.Username, password, err
+		}
+	}
 	switch u.scheme {
 	case schemeCluster:
-		return redis.NewClusterClient(conn.Cluster()), nil
+		cluster := conn.Cluster()
+		cluster.NewClient = func(node *redis.Options) *redis.Client {
+			node.DB = conn.DB // Valkey 9 has several in a cluster too
+			return redis.NewClient(node)
+		}
+		return redis.NewClusterClient(cluster), nil
 	case schemeSentinel:
 		return redis.NewFailoverClient(conn.Failover()), nil
 	}
@@ -86,18 +113,24 @@ func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
 }
 
 // Ping fails quickly for a wrong address or login, where a call of the store
-// would wait for a failover to end.
-func (b *Backend) Ping(ctx context.Context) error {
-	if b.Redis == nil {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	var err error
-	if cluster, ok := b.Redis.(*redis.ClusterClient); ok {
-		_, err = cluster.MasterForKey(ctx, "") // any live node can say; a PING might go to a dead one
-	} else {
-		err = b.Redis.Ping(ctx).Err()
+// would wait for a failover to end. It passes a server that is only partly well.
+func (b *Backend) Ping(ctx context.Context) (err error) {
+	const patience = 5 * time.Second
+	switch rdb := b.Redis.(type) {
+	case nil:
+	case *redis.ClusterClient:
+		ctx, cancel := context.WithTimeout(ctx, 3*patience) // the first nodes that it asks may hang
+		defer cancel()
+		// Any live node can say; a PING might go to a dead one.
+		if _, err = rdb.MasterForKey(ctx, ""); errors.Is(err, redis.ErrClusterTopologyUnhealthy) {
+			return nil
+		}
+	default:
+		ctx, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		if err = rdb.Ping(ctx).Err(); redis.HasErrorPrefix(err, "MISCONF") || redis.IsPermissionError(err) {
+			return nil
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("cannot reach %s: %w", b.URL, err)

@@ -101,11 +101,8 @@ func (u *URL) parsePath(path string) error {
 		return nil
 	}
 	db, err := strconv.ParseUint(path, 10, 31)
-	switch {
-	case err != nil:
+	if err != nil {
 		return errors.New("the database after the host must be a number, as in /0")
-	case db != 0 && u.scheme == schemeCluster:
-		return errors.New("a cluster has only database 0")
 	}
 	u.conn.DB = int(db)
 	return nil
@@ -119,6 +116,9 @@ func (u *URL) IsRedis() bool { return u.scheme != schemeLevelDB && u.scheme != s
 
 // Scripts reports whether the store writes with Lua scripts.
 func (u *URL) Scripts() bool { return u.redis.Scripts }
+
+// WaitReplicas returns how many replicas the store's writes wait for.
+func (u *URL) WaitReplicas() int { return u.redis.WaitReplicas }
 
 // SameStore reports whether both URLs plainly name the same counters. It does
 // not resolve host names.

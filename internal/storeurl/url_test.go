@@ -87,7 +87,6 @@ func TestErrorsNameTheFaultAndHideThePassword(t *testing.T) {
 		"rediss://cache?tls_cert=c.pem":                   "go together",
 		"rediss://cache?tls=false":                        "unknown parameter",
 		"redis://:secret@cache?password_file=f":           "not both",
-		"redis-cluster://a/1":                             "only database 0",
 		"redis-sentinel://:secret@a":                      "name the primary",
 		"redis-sentinel://a/m?sentinel_password=a&secret": "%26",
 	} {
