@@ -2,6 +2,8 @@ package offline
 
 import (
 	"context"
+	"errors"
+	"math/rand/v2"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/pace"
@@ -18,6 +20,8 @@ func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
 		return s.keep(ctx, w)
 	}
 	began := s.view.known.tick()
+	ctx, done := s.untilAway(ctx, func() quota.Key { return w.Key })
+	defer done()
 	result := s.remote.Add(ctx, w)
 	return s.conclude(ctx, w, result, pending, s.view.known.since(began))
 }
@@ -47,6 +51,8 @@ func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result 
 	}
 	if len(batch) > 0 {
 		began := s.view.known.tick()
+		ctx, done := s.untilAway(ctx, func() quota.Key { return batch[rand.N(len(batch))].Key })
+		defer done()
 		answers := s.remote.Apply(ctx, batch)
 		call := s.view.known.since(began)
 		for n, result := range answers {
@@ -70,8 +76,12 @@ func (s *Store) route(w quota.Write) (pending backlog, direct bool) {
 
 // conclude turns Redis's result for w into the caller's.
 func (s *Store) conclude(ctx context.Context, w quota.Write, result quota.Result, pending backlog, call span) quota.Result {
-	if s.unreached(w.Key, result.Err) {
+	if s.unreached(ctx, w.Key, result.Err) {
 		return s.keep(ctx, w)
+	}
+	s.view.sent.note(w, result)
+	if errors.Is(result.Err, context.Canceled) && wentAway(ctx) {
+		result.Err = errAwayInFlight
 	}
 	if result.Err == nil {
 		s.view.counted(w, result.Total, call)
@@ -90,7 +100,8 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	defer st.Unlock()
 	known, _ := s.view.known.get(w.Key)
 	total := plus(known, st.pending[w.Key].sum)
-	if st.ids[scopedID{w.User, w.ID}] {
+	earlier := s.view.sent.state(w)
+	if earlier == idCounted || st.ids[scopedID{w.User, w.ID}] {
 		s.releaseLater(st, w.User, w.HoldID)
 		return quota.Result{Total: total, Duplicate: true}
 	}
@@ -98,19 +109,21 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	if err != nil {
 		return quota.Result{Err: err}
 	}
-	e, err := s.journal.append(w, known)
+	e, err := s.journal.append(w, known, earlier == idInDoubt)
+	if e != nil {
+		st.addPending(e)
+		st.endHold(w.User, w.HoldID) // the replay removes it from Redis
+		pace.Wake(s.wake)
+	}
 	if err != nil {
 		return quota.Result{Err: err}
 	}
-	st.addPending(e)
-	st.endHold(w.User, w.HoldID) // the replay removes it from Redis
-	pace.Wake(s.wake)
 	return quota.Result{Total: total}
 }
 
 // Range implements [quota.Store].
 func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]quota.Usage, error) {
-	standing, err := s.read(ctx, quota.Window{User: user, From: from, To: to}, func() (quota.Standing, error) {
+	standing, err := s.read(ctx, quota.Window{User: user, From: from, To: to}, func(ctx context.Context) (quota.Standing, error) {
 		days, err := s.remote.Range(ctx, user, from, to)
 		return quota.Standing{Days: days}, err
 	})
@@ -119,10 +132,10 @@ func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]q
 
 // Standing implements [quota.Store].
 func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
-	return s.read(ctx, w, func() (quota.Standing, error) { return s.remote.Standing(ctx, w) })
+	return s.read(ctx, w, func(ctx context.Context) (quota.Standing, error) { return s.remote.Standing(ctx, w) })
 }
 
-func (s *Store) read(ctx context.Context, w quota.Window, ask func() (quota.Standing, error)) (quota.Standing, error) {
+func (s *Store) read(ctx context.Context, w quota.Window, ask func(context.Context) (quota.Standing, error)) (quota.Standing, error) {
 	if err := s.calls.Enter(ctx); err != nil {
 		return quota.Standing{}, err
 	}
@@ -133,14 +146,16 @@ func (s *Store) read(ctx context.Context, w quota.Window, ask func() (quota.Stan
 		st.Unlock()
 
 		began := s.view.known.tick()
-		standing, err := ask()
+		ctx, done := s.untilAway(ctx, func() quota.Key { return anyKeyOf(w.User) })
+		defer done()
+		standing, err := ask(ctx)
 		if err == nil {
 			if s.view.learnDays(w, standing.Days, began); len(lacking.days) > 0 {
 				markStale(ctx)
 			}
 			return lacking.over(standing), nil
 		}
-		if !s.unreached(quota.Key{User: w.User, Day: w.To}, err) {
+		if !s.wentOffline(ctx, quota.Key{User: w.User, Day: w.To}, err) {
 			return quota.Standing{}, err
 		}
 	}

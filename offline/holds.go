@@ -29,9 +29,11 @@ func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit
 	defer s.calls.Leave()
 	own := hold{Hold: h, lapses: s.view.now().Add(h.Until.Sub(w.Now))}
 	if s.online() {
+		ctx, done := s.untilAway(ctx, func() quota.Key { return anyKeyOf(w.User) })
+		defer done()
 		// A hold is safe to place twice, so even an unknown outcome can go on here.
 		err := s.reserveInRedis(ctx, w, own, admit)
-		if !s.unreached(quota.Key{User: w.User, Day: w.To}, err) && !errors.Is(err, quota.ErrOutcomeUnknown) {
+		if !s.wentOffline(ctx, quota.Key{User: w.User, Day: w.To}, err) && !errors.Is(err, quota.ErrOutcomeUnknown) {
 			return err
 		}
 	}
@@ -92,7 +94,9 @@ func (s *Store) Release(ctx context.Context, user, holdID string) error {
 	}
 	defer s.calls.Leave()
 	if s.online() {
-		if err := s.releaseInRedis(ctx, user, holdID); !s.unreached(anyKeyOf(user), err) {
+		ctx, done := s.untilAway(ctx, func() quota.Key { return anyKeyOf(user) })
+		defer done()
+		if err := s.releaseInRedis(ctx, user, holdID); !s.unreached(ctx, anyKeyOf(user), err) {
 			return err
 		}
 	}

@@ -25,6 +25,7 @@ import (
 const (
 	recordPrefix  = "\x00offline"
 	recordVersion = "1"
+	madeIDPrefix  = "offline-"
 	pendingLife   = 100 * 365 * 24 * time.Hour
 	settledLife   = time.Millisecond
 )
@@ -34,8 +35,11 @@ var firstDay = quota.DayOf(time.Time{})
 // An entry is a pending write. It always has an id.
 type entry struct {
 	quota.Write
-	serial         int64
-	known          quota.Usage // the counter's last known value, for a later process
+	serial int64
+	known  quota.Usage // the counter's last known value, for a later process
+	keptAt time.Time
+	// madeID says that only the replay has sent its id, or ever will.
+	madeID         bool
 	mayHaveCounted bool
 	doubts         int // tries that a Redis in good health could not settle
 }
@@ -47,12 +51,13 @@ type journal struct {
 	limit    int
 	idPrefix string
 	idWindow time.Duration
+	now      func() time.Time
 
 	serial atomic.Int64
 }
 
 func openJournal(local quota.Store, opts Options) (*journal, error) {
-	j := &journal{local: local, limit: opts.MaxPending, idWindow: opts.ReplayIDWindow, idPrefix: "offline-" + rand.Text()[:16] + "-"}
+	j := &journal{local: local, limit: opts.MaxPending, idWindow: opts.ReplayIDWindow, now: opts.Now, idPrefix: madeIDPrefix + rand.Text()[:16] + "-"}
 	found := map[string]*entry{} // a scan can repeat itself
 	err := local.ScanIDs(context.Background(), func(page []quota.SeenID) (err error) {
 		for _, record := range page {
@@ -60,6 +65,7 @@ func openJournal(local quota.Store, opts Options) (*journal, error) {
 				if found[record.ID], err = decodeEntry(record); err != nil {
 					return err
 				}
+				found[record.ID].keptAt = j.now().Add(record.TTL - pendingLife)
 			}
 		}
 		return nil
@@ -68,6 +74,8 @@ func openJournal(local quota.Store, opts Options) (*journal, error) {
 		return nil, err
 	}
 	for _, e := range slices.SortedFunc(maps.Values(found), func(a, b *entry) int { return cmp.Compare(a.serial, b.serial) }) {
+		// The last process may have died while it replayed the first page.
+		e.mayHaveCounted = j.Len() < maxPage
 		j.Push(e)
 		j.serial.Store(e.serial)
 	}
@@ -79,26 +87,53 @@ func (j *journal) errFull() error {
 }
 
 // append keeps w, even if its caller has left: it may have spent all its time
-// waiting for Redis.
-func (j *journal) append(w quota.Write, known quota.Usage) (*entry, error) {
-	e := &entry{Write: w, serial: j.serial.Add(1), known: known}
+// waiting for Redis. With both an entry and an error, the local store may or may
+// not have the write, and it will count unless the process dies.
+func (j *journal) append(w quota.Write, known quota.Usage, sentBefore bool) (*entry, error) {
+	e := &entry{Write: w, serial: j.serial.Add(1), known: known, keptAt: j.now(), mayHaveCounted: sentBefore}
 	if e.ID == "" {
-		e.ID, e.IDWindow = j.idPrefix+strconv.FormatInt(e.serial, 36), j.idWindow
-	} else if e.IDWindow > 0 {
+		e.ID = j.idPrefix + strconv.FormatInt(e.serial, 36)
+	}
+	if e.madeID = hasMadeID(e.Write); e.madeID && !sentBefore {
 		e.IDWindow = max(e.IDWindow, j.idWindow)
 	}
-	fits, err := j.Offer(j.limit, e, func() error {
-		return j.local.PutIDs(context.Background(), []quota.SeenID{{User: e.User, ID: e.encode(), TTL: pendingLife, Unsure: true}})
+	var saveErr error
+	fits, _ := j.Offer(j.limit, e, func() error {
+		saveErr = j.local.PutIDs(context.Background(), []quota.SeenID{{User: e.User, ID: e.encode(), TTL: pendingLife, Unsure: true}})
+		if errors.Is(saveErr, quota.ErrOutcomeUnknown) {
+			return nil // or the next process would find it, at any later time
+		}
+		return saveErr
 	})
 	switch {
 	case !fits:
 		return nil, j.errFull()
-	case errors.Is(err, keyspace.ErrOutOfMemory):
-		return nil, fmt.Errorf("%w: %w", ErrFull, err)
-	case err != nil:
-		return nil, fmt.Errorf("keep a write while Redis is away: %w", err)
+	case saveErr == nil:
+		return e, nil
+	case errors.Is(saveErr, keyspace.ErrOutOfMemory):
+		return nil, fmt.Errorf("%w: %w", ErrFull, saveErr)
+	case !errors.Is(saveErr, quota.ErrOutcomeUnknown):
+		e = nil
 	}
-	return e, nil
+	return e, fmt.Errorf("keep a write while Redis is away: %w", saveErr)
+}
+
+// hasMadeID reports whether w's id is ours, or that of a nameless reservation.
+func hasMadeID(w quota.Write) bool { return strings.HasPrefix(w.ID, madeIDPrefix) || w.ID == w.HoldID }
+
+// replayed returns the write to send, whose id must outlast a replay that is cut short.
+func (j *journal) replayed(e *entry) quota.Write {
+	w := e.Write
+	if w.IDWindow > 0 {
+		w.IDWindow = max(w.IDWindow, j.idWindow)
+	}
+	return w
+}
+
+// outlasted reports whether Redis may have counted e's id and forgotten it. A
+// repeat is taken to come in the first half of the id's window.
+func (e *entry) outlasted(now time.Time, counterTTL time.Duration) bool {
+	return (!e.madeID || e.mayHaveCounted) && now.Sub(e.keptAt) >= cmp.Or(e.IDWindow, counterTTL)/2
 }
 
 // erase removes settled entries from the local store.
@@ -142,5 +177,6 @@ func decodeEntry(record quota.SeenID) (*entry, error) {
 		return nil, fmt.Errorf("%w: a pending write of user %q cannot be read", quota.ErrCorrupt, record.User)
 	}
 	e.HoldID, e.ID = string(b[:holdLen]), string(b[holdLen:])
+	e.madeID = hasMadeID(e.Write)
 	return &e, nil
 }

@@ -1,7 +1,10 @@
 package offline
 
 import (
+	"cmp"
 	"encoding/binary"
+	"errors"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -53,4 +56,38 @@ func (k *knowledge) learn(key quota.Key, value quota.Usage, call span) {
 		b = binary.LittleEndian.AppendUint64(b, word)
 	}
 	_ = k.values.SetEx(knownKey(key), string(b), k.ttl) // fails only under a limit too small for one value
+}
+
+// sentIDs are the event ids that this process has sent to Redis, for as long as
+// Redis remembers them and there is room.
+type sentIDs struct {
+	states *keyspace.Keyspace
+	ttl    time.Duration
+}
+
+type idState string
+
+const (
+	idCounted idState = "1"
+	idInDoubt idState = "?"
+)
+
+func sentKey(w quota.Write) string { return strconv.Itoa(len(w.User)) + ":" + w.User + w.ID }
+
+func (s sentIDs) note(w quota.Write, result quota.Result) {
+	state := idInDoubt
+	switch {
+	case w.ID == "":
+		return
+	case result.Err == nil && !result.Duplicate && !hasMadeID(w): // a duplicate's window began earlier
+		state = idCounted
+	case !errors.Is(result.Err, quota.ErrOutcomeUnknown) || s.state(w) == idCounted:
+		return
+	}
+	_ = s.states.SetEx(sentKey(w), string(state), cmp.Or(w.IDWindow, s.ttl)) // fails only under a limit too small for one
+}
+
+func (s sentIDs) state(w quota.Write) idState {
+	state, _, _ := s.states.Get(sentKey(w)) // it holds only strings
+	return idState(state)
 }

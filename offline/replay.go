@@ -10,22 +10,26 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/redispipe"
 )
 
 const (
 	// The time between probes is random, from this to twice this, so that the
 	// processes of a service do not all come back in the same instant.
-	probePause   = 100 * time.Millisecond
-	probeTimeout = time.Second
-	sweepEvery   = time.Minute
+	probePause = 100 * time.Millisecond
+	sweepEvery = time.Minute
 
 	maxPage = 256
-	// maxDoubts is how often a write's outcome may be unknown, with Redis in good
-	// health right afterwards, before that is taken as the last word.
+	// maxDoubts is how often Redis may answer that a write's outcome is unknown,
+	// and be in good health right afterwards, before that is the last word.
 	maxDoubts = 3
 )
 
-var errInDoubt = errors.New("a replayed write got no clear answer")
+var (
+	errInDoubt     = errors.New("a replayed write got no clear answer")
+	errUnconfirmed = errors.New("a replayed write lacks its reply or its replicas")
+	errOutlasted   = fmt.Errorf("%w: it counted, and so may an earlier try, whose id Redis would have forgotten by now", quota.ErrOutcomeUnknown)
+)
 
 // A replayer is the background work of a Store. One goroutine at a time uses it.
 type replayer struct {
@@ -71,7 +75,7 @@ func (r *replayer) finish() error {
 
 // catchUp brings the store online and gives Redis all that it is owed.
 func (r *replayer) catchUp(ctx context.Context) error {
-	if err := r.probe(); err != nil {
+	if err := r.probeSuspect(); err != nil {
 		return err
 	}
 	if err := r.erase(); err != nil {
@@ -89,7 +93,7 @@ func (r *replayer) catchUp(ctx context.Context) error {
 		} else if holds := r.releases.Head(1); len(holds) > 0 {
 			sent, err = 1, r.release(holds[0])
 		}
-		if err != nil && !errors.Is(err, errInDoubt) {
+		if err != nil && !errors.Is(err, errInDoubt) && !errors.Is(err, errUnconfirmed) {
 			return err
 		}
 		if r.goOnline(); sent == 0 || err != nil {
@@ -103,14 +107,14 @@ func (r *replayer) catchUp(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// probe reads the counter that failed last, which in a cluster is on the node
-// that is away. A write would be left in doubt by a server that hangs.
-func (r *replayer) probe() error {
+// probeSuspect tries the counter that failed last, which in a cluster is on the
+// node that is away.
+func (r *replayer) probeSuspect() error {
 	suspect := r.suspect.Load()
 	key := *cmp.Or(suspect, new(anyKeyOf("probe")))
-	ctx, cancel := context.WithTimeout(context.Background(), probeTimeout)
-	defer cancel()
-	if _, err := r.remote.Range(ctx, key.User, key.Day, key.Day); err != nil && !errors.Is(err, quota.ErrCorrupt) {
+	if err := r.probe(key); errors.Is(err, redispipe.ErrOverloaded) {
+		return err
+	} else if err != nil {
 		return r.fail(key, err)
 	}
 	r.suspect.CompareAndSwap(suspect, nil)
@@ -129,7 +133,7 @@ func (r *replayer) fail(key quota.Key, err error) error {
 func (r *replayer) replay(page []*entry) error {
 	writes := make([]quota.Write, len(page))
 	for i, e := range page {
-		writes[i] = e.Write
+		writes[i] = r.journal.replayed(e)
 	}
 	began := r.view.known.tick()
 	results := r.remote.Apply(context.Background(), writes) // to cancel it would leave the page in doubt
@@ -141,7 +145,9 @@ func (r *replayer) replay(page []*entry) error {
 		e.mayHaveCounted = e.mayHaveCounted || errors.Is(results[i].Err, quota.ErrOutcomeUnknown)
 		switch err := results[i].Err; {
 		case err == nil:
-			r.replayed.Add(1)
+			if r.replayed.Add(1); !results[i].Duplicate && e.outlasted(r.opts.Now(), r.TTL()) {
+				r.report(e, "quota: a write that was accepted offline may have counted twice; reconcile its day", errOutlasted)
+			}
 		case isFinal(err) || e.doubts >= maxDoubts:
 			r.giveUp(e, err)
 		default:
@@ -161,13 +167,13 @@ func isFinal(err error) bool {
 		(errors.Is(err, quota.ErrOverflow) || errors.Is(err, quota.ErrCorrupt) || errors.Is(err, quota.ErrInvalid))
 }
 
-// diagnose goes offline if Redis failed during a page. Otherwise it counts each
-// unknown outcome against its write.
+// diagnose goes offline if Redis failed during a page. Otherwise it counts an
+// unknown outcome against its write, unless Redis was only slow to confirm it.
 func (r *replayer) diagnose(page []*entry, results []quota.Result) error {
-	var doubted []*entry
+	var doubted []int
 	for i, result := range results {
 		if errors.Is(result.Err, quota.ErrOutcomeUnknown) {
-			doubted = append(doubted, page[i])
+			doubted = append(doubted, i)
 		} else if result.Err != nil && !isFinal(result.Err) {
 			return r.fail(page[i].Key, result.Err)
 		}
@@ -175,14 +181,18 @@ func (r *replayer) diagnose(page []*entry, results []quota.Result) error {
 	if len(doubted) == 0 {
 		return nil
 	}
-	r.suspect.Store(&doubted[0].Key)
-	if err := r.probe(); err != nil {
+	r.suspect.Store(&page[doubted[0]].Key)
+	if err := r.probeSuspect(); err != nil {
 		return err
 	}
-	for _, e := range doubted {
-		e.doubts++
+	trouble := errUnconfirmed
+	for _, i := range doubted {
+		if !redispipe.IsUnconfirmed(results[i].Err) {
+			page[i].doubts++
+			trouble = errInDoubt
+		}
 	}
-	return errInDoubt
+	return trouble
 }
 
 // erase must succeed before another page is sent, so that a later process finds
@@ -214,9 +224,12 @@ func (s *Store) giveUp(e *entry, err error) {
 	if e.mayHaveCounted && !errors.Is(err, quota.ErrOutcomeUnknown) {
 		err = fmt.Errorf("%w: %w", quota.ErrOutcomeUnknown, err)
 	}
+	s.report(e, "quota: gave up a write that was accepted offline; reconcile its day", err)
+}
+
+func (s *Store) report(e *entry, message string, err error) {
 	s.lost.Add(1)
-	s.opts.Logger.Error("quota: gave up a write that was accepted offline; reconcile its day",
-		"user", e.User, "day", e.Day, "files", e.Delta.Files, "bytes", e.Delta.Bytes, "id", e.ID, "error", err)
+	s.opts.Logger.Error(message, "user", e.User, "day", e.Day, "files", e.Delta.Files, "bytes", e.Delta.Bytes, "id", e.ID, "error", err)
 	if s.opts.OnLost != nil {
 		s.opts.OnLost(e.Write, err)
 	}

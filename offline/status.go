@@ -5,15 +5,12 @@ import (
 	"errors"
 	"sync/atomic"
 	"time"
-
-	"github.com/quota/quota"
-	"github.com/quota/quota/internal/pace"
 )
 
 // A Status is how a [Store] stands.
 type Status struct {
 	// Offline is set while calls do not try Redis. Since and Cause then say when
-	// and why that began.
+	// and why that began. While Redis refuses the login, Cause is [ErrDenied].
 	Offline bool
 	Since   time.Time
 	Cause   error
@@ -28,6 +25,9 @@ func (s *Store) Status() Status {
 	status := Status{Pending: s.journal.Len(), Replayed: s.replayed.Load(), Lost: s.lost.Load()}
 	if o := s.outage.Current(); o != nil {
 		status.Offline, status.Since, status.Cause = true, o.Since, o.First
+		if errors.Is(o.Last, ErrDenied) {
+			status.Cause = o.Last
+		}
 	}
 	return status
 }
@@ -55,37 +55,5 @@ func watchOf(ctx context.Context) *watch {
 func markStale(ctx context.Context) {
 	for w := watchOf(ctx); w != nil; w = w.outer {
 		w.stale.Store(true)
-	}
-}
-
-func (s *Store) online() bool { return s.outage.Current() == nil }
-
-// unreached reports whether a call for key has surely done nothing because
-// Redis is away, and if so goes offline. Any doubt has Redis probed.
-func (s *Store) unreached(key quota.Key, err error) bool {
-	if err == nil {
-		return false
-	}
-	unknown := errors.Is(err, quota.ErrOutcomeUnknown)
-	away := !unknown && errors.Is(err, quota.ErrUnavailable)
-	if away {
-		s.goOffline(err)
-	}
-	if away || unknown {
-		s.suspect.Store(new(key))
-		pace.Wake(s.wake)
-	}
-	return away
-}
-
-func (s *Store) goOffline(cause error) {
-	if s.outage.Fail(cause, s.view.now()) {
-		s.opts.Logger.Warn("quota: Redis is unavailable, so writes are kept locally", "error", cause)
-	}
-}
-
-func (s *Store) goOnline() {
-	if o := s.outage.End(); o != nil {
-		s.opts.Logger.Info("quota: Redis is back", "after", s.view.now().Sub(o.Since), "pending", s.journal.Len())
 	}
 }

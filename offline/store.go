@@ -18,6 +18,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/gate"
 	"github.com/quota/quota/internal/outage"
@@ -35,6 +37,10 @@ var (
 	// are still waiting for Redis: by Flush, by Close, and by the calls that copy
 	// or correct counters.
 	ErrPending = errors.New("writes are waiting for Redis")
+
+	// ErrDenied is the [Status.Cause] while Redis refuses the password, or a command
+	// to that user. Writes are kept, but waiting will not end such an outage.
+	ErrDenied = errors.New("the Redis login or its permissions are wrong")
 )
 
 // Options configure a [Store]. The zero value works.
@@ -44,16 +50,19 @@ type Options struct {
 	// ReplayRate is the most writes a second that are replayed. Default 20,000.
 	ReplayRate int
 	// ReplayIDWindow is the least time for which Redis remembers the id of a
-	// replayed write. A replay that is cut short must resume within it, or its
-	// last page can count twice. Default 24 hours.
+	// replayed write. A replay that is cut short should resume within half of it,
+	// or its last page goes to OnLost. Default 24 hours.
 	ReplayIDWindow time.Duration
 	// MaxKnownMemory limits the bytes of last known values. Those used least
-	// recently go first, and then read as zero while offline. Default 64 MiB.
+	// recently go first, and then read as zero while offline. A quarter as
+	// much again holds the ids that this process has counted. Default 64 MiB.
 	MaxKnownMemory int64
 
 	// OnLost is called for each accepted write that has to be given up, which is
 	// also logged. If err is [quota.ErrOutcomeUnknown] it may have counted, and
-	// otherwise it has not. Replay waits for the call.
+	// otherwise it has not. It is also called, with that error, for a write that
+	// may have counted twice as it waited too long for Redis to know its id.
+	// Replay waits for the call.
 	OnLost func(w quota.Write, err error)
 
 	// Now is the clock for local expiry and for [Status]. Default [time.Now].
@@ -72,6 +81,8 @@ type Store struct {
 
 	outage         outage.State
 	suspect        atomic.Pointer[quota.Key]
+	probing        sync.Mutex // held by the slow call that probes for all
+	deniedLog      rate.Sometimes
 	releases       queue.Queue[scopedID] // holds that have ended here, and are still in Redis
 	replayed, lost atomic.Int64
 
@@ -87,8 +98,8 @@ var _ quota.Store = (*Store)(nil)
 // local, it takes up the writes that an earlier process left there. opts may be
 // nil.
 //
-// A call goes offline only once remote has given up on it, so give a RedisStore
-// a short [quota.RedisOptions.RetryFor].
+// A call goes offline once remote has given up on it, or has been silent for
+// about two seconds, so give a RedisStore a short [quota.RedisOptions.RetryFor].
 func New(remote, local quota.Store, opts *Options) (*Store, error) {
 	o := *cmp.Or(opts, &Options{})
 	switch {
@@ -103,12 +114,15 @@ func New(remote, local quota.Store, opts *Options) (*Store, error) {
 	o.MaxKnownMemory = cmp.Or(o.MaxKnownMemory, 64<<20)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 
-	s := &Store{remote: remote, opts: o, calls: gate.New(), wake: make(chan struct{}, 1)}
+	s := &Store{remote: remote, opts: o, deniedLog: rate.Sometimes{Interval: time.Minute}, calls: gate.New(), wake: make(chan struct{}, 1)}
+	if s.opts.Now == nil {
+		s.opts.Now = time.Now
+	}
 	var err error
-	if s.journal, err = openJournal(local, o); err != nil {
+	if s.journal, err = openJournal(local, s.opts); err != nil {
 		return nil, fmt.Errorf("read the offline buffer: %w", err)
 	}
-	if s.view, err = newView(o, remote.TTL()); err != nil {
+	if s.view, err = newView(s.opts, remote.TTL()); err != nil {
 		return nil, err
 	}
 	for _, e := range s.journal.Head(s.journal.Len()) {

@@ -16,6 +16,7 @@ import (
 // and its own holds.
 type view struct {
 	known knowledge
+	sent  sentIDs
 	now   func() time.Time
 	users userlock.Table[stripe, *stripe]
 }
@@ -40,14 +41,21 @@ func plus(a, b quota.Usage) quota.Usage { return quota.Usage(driver.Usage(a).Plu
 
 func newView(opts Options, ttl time.Duration) (*view, error) {
 	values, err := keyspace.New(&keyspace.Options{Now: opts.Now, MaxMemory: opts.MaxKnownMemory, Policy: keyspace.AllKeysLRU})
-	v := &view{known: knowledge{values: values, ttl: ttl}, now: opts.Now}
-	if v.now == nil {
-		v.now = time.Now
+	if err != nil {
+		return nil, err
 	}
-	return v, err
+	ids, err := keyspace.New(&keyspace.Options{Now: opts.Now, MaxMemory: max(opts.MaxKnownMemory/4, 1), Policy: keyspace.AllKeysLRU})
+	if err != nil {
+		values.Close()
+		return nil, err
+	}
+	return &view{known: knowledge{values: values, ttl: ttl}, sent: sentIDs{ids, ttl}, now: opts.Now}, nil
 }
 
-func (v *view) close() { v.known.values.Close() }
+func (v *view) close() {
+	v.known.values.Close()
+	v.sent.states.Close()
+}
 
 func (st *stripe) addPending(e *entry) {
 	if st.pending == nil {
@@ -89,6 +97,9 @@ func (v *view) settle(e *entry, result quota.Result, call span) {
 	defer st.Unlock()
 	if result.Err == nil {
 		v.known.learn(e.Key, result.Total, call)
+	}
+	if !e.madeID {
+		v.sent.note(e.Write, result)
 	}
 	st.holds.Delete(e.User, e.HoldID)
 	st.removePending(e)
