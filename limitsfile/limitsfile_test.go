@@ -1,0 +1,197 @@
+package limitsfile
+
+import (
+	"context"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/memstore"
+)
+
+const monthTTL = 32 * day
+
+func write(t *testing.T, path, content string) string {
+	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
+	return path
+}
+
+func load(t *testing.T, content string) (*File, error) {
+	return Load(write(t, filepath.Join(t.TempDir(), "limits.yaml"), content), monthTTL)
+}
+
+func limitsOf(t *testing.T, f *File, user string) []quota.Limit {
+	limits, err := f.Limits(t.Context(), user)
+	require.NoError(t, err)
+	return limits
+}
+
+func TestPlansDefaultAndOwnLimits(t *testing.T) {
+	content, err := os.ReadFile("testdata/limits.yaml")
+	require.NoError(t, err)
+	fromWindows := "\ufeff---\r\n" + strings.ReplaceAll(string(content), "\n", " # a note\r\n")
+	for _, content := range []string{string(content), fromWindows} {
+		f, err := load(t, content)
+		require.NoError(t, err)
+		assert.Equal(t, []quota.Limit{quota.MaxFiles(100), quota.MaxBytes(5 << 30), quota.MaxBytes(50 << 30).Over(30)}, limitsOf(t, f, "alice"))
+		assert.Equal(t, []quota.Limit{quota.MaxBytes(1 << 40).PerMonth()}, limitsOf(t, f, "42"))
+		assert.Equal(t, Plan{"", []Limit{{Limit: quota.MaxBytes(20 << 30), Text: "20 GiB/day"}}}, f.Plan("77"))
+		assert.Equal(t, "free", f.Plan("042").Name)
+	}
+}
+
+func TestUsersAndPlansStayText(t *testing.T) {
+	users := []string{"007", "7", "1e3", "1000", "no", "false", "null", "~", "0x10", "2026-03-01", "1_000", "<<", "用户"}
+	f, err := load(t, "users:\n  "+strings.Join(users, ": null\n  ")+": null\ndefault: &none []\nplans:\n  null: [1 file/day]\n  staff: *none\n")
+	require.NoError(t, err)
+	for _, user := range users {
+		assert.Equal(t, []quota.Limit{quota.MaxFiles(1)}, limitsOf(t, f, user), user)
+	}
+	for _, user := range []string{"16", "1e+03", "No", "NULL"} {
+		assert.Empty(t, limitsOf(t, f, user), user)
+	}
+}
+
+func TestWaysToWriteALimit(t *testing.T) {
+	for words, want := range map[string]quota.Limit{
+		"0 files/day":                quota.MaxFiles(0),
+		"010 Files / Day":            quota.MaxFiles(10),
+		"1,000 files/1 day":          quota.MaxFiles(1000),
+		"10\u00a0000 files/7days":    quota.MaxFiles(10_000).Over(7),
+		"1.5GiB/day":                 quota.MaxBytes(3 << 29),
+		"5 GB/month":                 quota.MaxBytes(5e9).PerMonth(),
+		"0.1 KiB/day":                quota.MaxBytes(102),
+		"9007199254740993 bytes/day": quota.MaxBytes(9007199254740993),
+	} {
+		got, err := parseLimit(words)
+		require.NoError(t, err, words)
+		assert.Equal(t, want, got.Limit, words)
+	}
+}
+
+func TestAmountsFollowTheLimitsUnit(t *testing.T) {
+	for words, want := range map[string]string{"1 file/day": "1,600,000,000 files", "5 GB/day": "1.6 GB", "5 GiB/day": "1.5 GiB"} {
+		limit, err := parseLimit(words)
+		require.NoError(t, err)
+		assert.Equal(t, want, limit.Amount(1.6e9))
+	}
+}
+
+func TestABadFileGivesItsLineAndCause(t *testing.T) {
+	const users = "default: free\nplans:\n  free: []\nusers:\n"
+	for content, want := range map[string]string{
+		"":                                     "the file is empty",
+		"# default: []\n":                      "the file is empty",
+		"plans:\n  free: []\n":                 "line 1: there is no default",
+		"default: []\nuser:\n  a: []\n":        `line 2: unknown key "user"`,
+		"default: []\ndefault: []\n":           `line 2: the key "default" is listed twice, first on line 1`,
+		"default: []\n---\ndefault: []\n":      "line 2: a second document",
+		"default: []\nusers:\n\ta: []\n":       "line 3: found character that cannot start any token",
+		"default: []\nplans:\n  a: 1 B/day\n":  "line 3: expected a list",
+		"default: []\nplans:\n a: []\n a: []":  `line 4: the plan "a" is listed twice`,
+		"default:\n":                           "line 1: expected a plan",
+		"- default\n":                          "line 1: expected lines",
+		users + "  42: free\n  \"42\": free\n": `line 6: the user "42" is listed twice, first on line 5`,
+		users + "  a: Free\n":                  `line 5: unknown plan "Free"; the plans are ["free"]`,
+		users + "  a: null\n":                  `line 5: unknown plan "null"`,
+		users + "  a:\n  b: free\n":            "line 5: expected a plan",
+		users + "  a:free\n":                   "line 5: expected lines",
+		users + "  a: 5 GiB/day\n":             "line 5: unknown plan \"5 GiB/day\"; limits go in a list",
+		users + "  \"\": free\n":               "line 5: invalid argument: the user is empty",
+		users + "  [a, b]: free\n":             "line 5: YAML does not read this user as text",
+		users + "  !a b: free\n":               "line 5: YAML does not read this user as text",
+		users + "  a: [{files: 1}]\n":          "line 5: expected a limit",
+		users + "  a: [1,000 files/day]\n":     `line 5: "1" has no unit; inside [ ], a comma`,
+		users + "  a: [1.000 files/day]\n":     `line 5: "1.000 files/day" has a fraction`,
+		users + "  a: [-1 files/day]\n":        `line 5: "-1 files/day" is not a limit`,
+		users + "  a: [5 GiB]\n":               `line 5: "5 GiB" is not a limit`,
+		users + "  a: [5 G/day]\n":             `line 5: "5 G/day" has an unknown unit`,
+		users + "  a: [5 GB/week]\n":           `line 5: "5 GB/week" has an unknown period`,
+		users + "  a: [5 GB/0 days]\n":         `line 5: "5 GB/0 days" needs 1 to 3660 days`,
+		users + "  a:\n  - 8 EiB/day\n":        `line 6: "8 EiB/day" does not fit`,
+		users + "  a: [5 GB/33 days]\n":        `line 5: "5 GB/33 days" looks back further than the store's TTL, which is 32 days: raise it to 33 days`,
+	} {
+		_, err := load(t, content)
+		assert.ErrorContains(t, err, "limits.yaml: "+want, content)
+	}
+}
+
+func TestAMonthIsRefusedOnTheDefaultTTL(t *testing.T) {
+	_, err := Load("testdata/limits.yaml", quota.DefaultTTL)
+	require.ErrorIs(t, err, ErrShortTTL)
+	assert.ErrorContains(t, err, `line 4: "1 TiB/month" looks back further than the store's TTL, which is 30 days: raise it to 32 days`)
+}
+
+func TestAClientAcceptsTheShortestTTLThatLoadDoes(t *testing.T) {
+	berlin, err := time.LoadLocation("Europe/Berlin")
+	require.NoError(t, err)
+	for words, ttl := range map[string]time.Duration{"1 file/day": day, "1 file/30 days": 30 * day, "1 file/month": longestMonth} {
+		path := write(t, filepath.Join(t.TempDir(), "limits.yaml"), "default: ["+words+"]")
+		_, err := Load(path, ttl-1)
+		require.ErrorIs(t, err, ErrShortTTL)
+		f, err := Load(path, ttl)
+		require.NoError(t, err)
+		store, err := memstore.New(&memstore.Options{TTL: ttl})
+		require.NoError(t, err)
+		client, err := quota.New(store, &quota.Options{Location: berlin, Limits: f.Limits})
+		require.NoError(t, err)
+		_, err = client.Remaining(t.Context(), "u")
+		assert.NoError(t, err, words)
+		assert.NoError(t, client.Close())
+	}
+}
+
+// logLines hands each record of a logger to the test.
+type logLines chan string
+
+func (l logLines) Write(p []byte) (int, error) {
+	l <- string(p)
+	return len(p), nil
+}
+
+func TestWatchKeepsTheLastGoodLimitsLoudly(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		f, err := load(t, "default: [1 file/day]")
+		require.NoError(t, err)
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		logged := make(logLines, 100)
+		go f.Watch(ctx, slog.New(slog.NewTextHandler(logged, nil)))
+		time.Sleep(pollEvery / 2)
+		after := func(d time.Duration, files int64, logs ...string) {
+			t.Helper()
+			time.Sleep(d)
+			assert.Equal(t, []quota.Limit{quota.MaxFiles(files)}, limitsOf(t, f, "u"))
+			require.Len(t, logged, len(logs))
+			for _, want := range logs {
+				assert.Regexp(t, want, <-logged)
+			}
+		}
+		after(time.Minute, 1)
+
+		write(t, f.path, "default: [9 files/day]\n") // the writer has more to come
+		after(time.Second, 1)
+		write(t, f.path, "default: [9 files/day]\nusers: {u: [2 files/day]}")
+		after(2*time.Second, 2, "INFO.*reloaded")
+
+		write(t, f.path, "default: gold")
+		after(2*time.Second, 2, "ERROR.*line 1: unknown plan")
+		after(2*time.Minute, 2, "ERROR", "ERROR")
+		require.NoError(t, os.Remove(f.path))
+		after(2*time.Second, 2, "ERROR.*read the limits")
+		assert.ErrorIs(t, f.Err(), fs.ErrNotExist)
+
+		require.NoError(t, os.Symlink(write(t, f.path+".new", "default: [3 files/day]"), f.path))
+		after(2*time.Second, 3, "INFO.*reloaded")
+		assert.NoError(t, f.Err())
+	})
+}
