@@ -25,6 +25,8 @@ func wordsFor(cmd *cobra.Command, flag *pflag.Flag) []string {
 	switch flag.Name {
 	case "day", "from", "to":
 		return []string{"today", "yesterday"}
+	case "by":
+		return []string{"bytes", "files"}
 	case "day-of":
 		return []string{"operation", "upload"}
 	case "date-order":

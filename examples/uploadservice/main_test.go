@@ -232,3 +232,24 @@ func TestBadURLShowsNoPassword(t *testing.T) {
 	require.Error(t, err)
 	assert.NotContains(t, err.Error(), "s3cret")
 }
+
+func TestLimitsFollowTheFile(t *testing.T) {
+	shipped, err := os.ReadFile("limits.yaml")
+	require.NoError(t, err)
+	c := limited(t, "")
+	c.limitsPath = filepath.Join(c.Dir, "limits.yaml")
+	require.ErrorIs(t, run(t.Context(), c, io.Discard), os.ErrNotExist)
+	require.NoError(t, os.WriteFile(c.limitsPath, shipped, 0o600))
+	ada := start(t, c)
+	ada.as("42").upload(strings.NewReader("a cat"))
+	assert.Contains(t, ada.expect(http.StatusOK, "GET", "/admin?user=42", nil), "1 TiB/month")
+
+	require.NoError(t, os.WriteFile(c.limitsPath, append(shipped, "  ada: [4 bytes/day]\n"...), 0o600))
+	servertest.Await(t, "the new limit", func() error {
+		if limits := ada.report().Limits; len(limits) != 1 {
+			return fmt.Errorf("the limits are %v", limits)
+		}
+		return nil
+	})
+	ada.expect(http.StatusRequestEntityTooLarge, "POST", "/files", strings.NewReader("a cat"))
+}

@@ -22,8 +22,8 @@ import (
 	"github.com/quota/quota/leveldbstore"
 )
 
-// ttl covers a calendar month, which the default does not.
-const ttl = 32 * 24 * time.Hour
+// TTL covers a calendar month, which the default does not.
+const TTL = 32 * 24 * time.Hour
 
 // A Config says where a service listens and keeps its data.
 type Config struct {
@@ -47,10 +47,15 @@ func Main(c *Config, run func(ctx context.Context) error) {
 }
 
 // WithClient calls use with a client on LevelDB, or on Redis if c names one.
-func (c Config) WithClient(ctx context.Context, opts quota.Options, use func(*quota.Client) error) (err error) {
+func (c Config) WithClient(ctx context.Context, opts quota.Options, use func(*quota.Client) error) error {
+	return c.WithStore(ctx, opts, func(client *quota.Client, _ quota.Store) error { return use(client) })
+}
+
+// WithStore is WithClient for a service that needs the store too.
+func (c Config) WithStore(ctx context.Context, opts quota.Options, use func(*quota.Client, quota.Store) error) (err error) {
 	var store quota.Store
 	if c.RedisURL == "" {
-		store, err = leveldbstore.Open(filepath.Join(c.Dir, "counters"), &leveldbstore.Options{TTL: ttl})
+		store, err = leveldbstore.Open(filepath.Join(c.Dir, "counters"), &leveldbstore.Options{TTL: TTL})
 	} else {
 		address, badURL := redis.ParseURL(c.RedisURL)
 		if badURL != nil { // whose text can hold the password
@@ -58,7 +63,7 @@ func (c Config) WithClient(ctx context.Context, opts quota.Options, use func(*qu
 		}
 		rdb := redis.NewClient(address)
 		defer rdb.Close()
-		store, err = quota.NewRedisStore(rdb, &quota.RedisOptions{TTL: ttl, Observer: opts.Observer})
+		store, err = quota.NewRedisStore(rdb, &quota.RedisOptions{TTL: TTL, Observer: opts.Observer})
 	}
 	if err != nil {
 		return err
@@ -73,7 +78,7 @@ func (c Config) WithClient(ctx context.Context, opts quota.Options, use func(*qu
 			return err
 		}
 	}
-	return use(client)
+	return use(client, store)
 }
 
 // Serve prints its address to stdout, and serves on loopback until ctx ends.
