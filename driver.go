@@ -6,6 +6,7 @@ import (
 
 	"github.com/quota/quota/internal/driver"
 	"github.com/quota/quota/internal/mirror"
+	"github.com/quota/quota/internal/share"
 )
 
 // Internal packages cannot import this one, so values are converted on their
@@ -31,9 +32,9 @@ func (c Counter) value() driver.Value {
 	return driver.Value{Usage: driver.Usage(c.Usage), TTL: c.TTL, Err: c.Err}
 }
 
-func keyOf(k mirror.Key) Key { return Key{k.User, Day{k.Day}} }
+func keyOf(k driver.Key) Key { return Key{k.User, Day{k.Day}} }
 
-func (k Key) mirror() mirror.Key { return mirror.Key{User: k.User, Day: k.Day.ordinal} }
+func (k Key) driver() driver.Key { return driver.Key{User: k.User, Day: k.Day.ordinal} }
 
 func (id SeenID) mirror() mirror.SeenID { return mirror.SeenID(id) }
 
@@ -46,17 +47,17 @@ func (s mirrorStore) Apply(ctx context.Context, writes []mirror.Write) []driver.
 	})), Result.driver)
 }
 
-func (s mirrorStore) ScanKeys(ctx context.Context, from, to driver.Day, visit func([]mirror.Key) error) error {
-	return s.Scan(ctx, Day{from}, Day{to}, func(page []Counter) error { return visit(driver.Map(page, Counter.mirror)) })
+func (s mirrorStore) ScanKeys(ctx context.Context, from, to driver.Day, visit func([]driver.Key) error) error {
+	return s.Scan(ctx, Day{from}, Day{to}, func(page []Counter) error { return visit(driver.Map(page, Counter.driver)) })
 }
 
-func (s mirrorStore) Lookup(ctx context.Context, keys []mirror.Key) ([]mirror.Counter, error) {
+func (s mirrorStore) Lookup(ctx context.Context, keys []driver.Key) ([]share.Counter, error) {
 	counters, err := s.Store.Lookup(ctx, driver.Map(keys, keyOf))
-	return driver.Map(counters, func(c Counter) mirror.Counter { return mirror.Counter{Key: c.mirror(), Value: c.value()} }), err
+	return driver.Map(counters, func(c Counter) share.Counter { return share.Counter{Key: c.driver(), Value: c.value()} }), err
 }
 
-func (s mirrorStore) Put(ctx context.Context, counters []mirror.Counter) error {
-	return s.Store.Put(ctx, driver.Map(counters, func(c mirror.Counter) Counter { return counterOf(keyOf(c.Key), c.Value) }))
+func (s mirrorStore) Put(ctx context.Context, counters []share.Counter) error {
+	return s.Store.Put(ctx, driver.Map(counters, func(c share.Counter) Counter { return counterOf(keyOf(c.Key), c.Value) }))
 }
 
 func (s mirrorStore) ScanIDs(ctx context.Context, visit func([]mirror.SeenID) error) error {
@@ -69,4 +70,59 @@ func (s mirrorStore) PutIDs(ctx context.Context, ids []mirror.SeenID) error {
 
 func (s mirrorStore) PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error {
 	return s.Reserve(ctx, Window{user, Day{h.Day}, Day{h.Day}, now}, holdOf(h), nil)
+}
+
+func shareOf(s share.Share) Share {
+	return Share{keyOf(s.Key), s.Source, Usage(s.Usage), s.Unsure, s.Corrections}
+}
+
+func (s Share) share() share.Share {
+	return share.Share{Key: s.driver(), Source: s.Source, Usage: driver.Usage(s.Usage), Unsure: s.Unsure, Corrections: s.Corrections}
+}
+
+func sharedCounterOf(c share.Counter) SharedCounter {
+	return SharedCounter{counterOf(keyOf(c.Key), c.Value), driver.Map(c.Shares, shareOf), c.Corrections}
+}
+
+func (c ShareChange) change() share.Change {
+	return share.Change{Key: c.driver(), Source: c.Source, Counter: driver.Usage(c.Counter), Share: driver.Usage(c.Share), TTL: c.TTL}
+}
+
+// A shareStore is a ShareStore as package share sees it.
+type shareStore struct {
+	ShareStore
+	wrapper Store
+}
+
+// shareStores returns nils unless both stores keep shares.
+func shareStores(stores [2]Store) (shares [2]share.Store) {
+	for i, store := range stores {
+		inner, ok := unwrap[ShareStore](store)
+		if !ok {
+			return [2]share.Store{}
+		}
+		shares[i] = shareStore{inner, store}
+	}
+	return shares
+}
+
+func (s shareStore) Shares(ctx context.Context, keys []driver.Key) ([]share.Counter, error) {
+	// A wrapper that is keeping writes back refuses to be read.
+	if _, err := s.wrapper.Lookup(ctx, nil); err != nil {
+		return nil, err
+	}
+	counters, err := s.ShareStore.Shares(ctx, driver.Map(keys, keyOf))
+	return driver.Map(counters, func(c SharedCounter) share.Counter {
+		return share.Counter{Key: c.driver(), Value: c.value(), Shares: driver.Map(c.Shares, Share.share), Corrections: c.Corrections}
+	}), err
+}
+
+func (s shareStore) PutShares(ctx context.Context, shares []share.Share) error {
+	return s.ShareStore.PutShares(ctx, driver.Map(shares, shareOf))
+}
+
+func (s shareStore) AddShares(ctx context.Context, changes []share.Change) []driver.Result {
+	return driver.Map(s.ShareStore.AddShares(ctx, driver.Map(changes, func(c share.Change) ShareChange {
+		return ShareChange{keyOf(c.Key), c.Source, Usage(c.Counter), Usage(c.Share), c.TTL}
+	})), Result.driver)
 }

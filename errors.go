@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/settings"
 )
 
 // Test for these errors with [errors.Is]. A write that fails with any error
@@ -37,6 +38,10 @@ var (
 	// ErrConflict is returned for a [Correction] that another correction, or
 	// the counter's expiry, has overtaken.
 	ErrConflict = driver.ErrConflict
+
+	// ErrSettings is returned by [Client.Check] for a store that is counted in
+	// another zone, or with another date layout.
+	ErrSettings = settings.ErrDiffer
 
 	// ErrClosed is returned by every call after Close.
 	ErrClosed = driver.ErrClosed

@@ -3,9 +3,11 @@ package quota
 import (
 	"strings"
 	"time"
+
+	"github.com/quota/quota/internal/settings"
 )
 
-const defaultDateLayout = "20060102"
+const defaultDateLayout = settings.DefaultDateLayout
 
 // A keyLayout names things in Redis. All of a user's keys start with the same
 // hash tag, so they share a cluster slot. docs/formats.md lists them.
@@ -21,6 +23,7 @@ const (
 	holdsMark     = ":holds"
 	lockMark      = ":lock:"
 	correctedMark = ":corrected:"
+	sharesMark    = ":shares:"
 	touchMark     = ":touch"
 )
 
@@ -75,6 +78,7 @@ func (l keyLayout) dated(key Key, mark string) string {
 func (l keyLayout) counter(key Key) string         { return l.dated(key, counterMark) }
 func (l keyLayout) lock(key Key) string            { return l.dated(key, lockMark) }
 func (l keyLayout) corrected(key Key) string       { return l.dated(key, correctedMark) }
+func (l keyLayout) shares(key Key) string          { return l.dated(key, sharesMark) }
 func (l keyLayout) eventID(user, id string) string { return l.named(user, eventIDMark, id) }
 func (l keyLayout) holds(user string) string       { return l.named(user, holdsMark, "") }
 func (l keyLayout) touch(user string) string       { return l.named(user, touchMark, "") }
@@ -87,8 +91,9 @@ func (l keyLayout) counters(user string, from, to Day) []string {
 	return names
 }
 
-// format is the one key that belongs to no user.
-func (l keyLayout) format() string { return l.prefix + "quota:format-version" }
+// These two keys belong to no user.
+func (l keyLayout) records() string { return l.prefix + "quota:records" }
+func (l keyLayout) format() string  { return l.prefix + "quota:format-version" }
 
 // split undoes appendTag, and returns what follows the mark.
 func (l keyLayout) split(key, mark string) (user, rest string, ok bool) {

@@ -2,6 +2,7 @@ package quota
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/quota/quota/internal/driver"
@@ -57,6 +58,9 @@ func (s *RedisStore) Lookup(ctx context.Context, keys []Key) (counters []Counter
 // Correct implements [Store]. If ctx ends, it finishes the round trips under way
 // before it returns.
 func (s *RedisStore) Correct(ctx context.Context, corrections []Correction) []error {
+	if err := s.shares().NoteCorrections(ctx, driver.Map(corrections, Correction.driver)); err != nil {
+		return slices.Repeat([]error{fmt.Errorf("%w: record the correction: %v", ErrUnavailable, err)}, len(corrections)) //nolint:errorlint // no counter is in doubt
+	}
 	return s.counters.Correct(ctx, driver.Map(corrections, func(c Correction) rediscounter.Correction {
 		return rediscounter.Correction{
 			Key: s.Key(c.Key), LockKey: s.keys.lock(c.Key), MarkKey: s.keys.corrected(c.Key), MarkTTL: CorrectionMemory,

@@ -32,13 +32,14 @@ type SwitchOptions struct {
 	// [Switch.SetMode] go through. Default 50,000; negative is no limit.
 	SyncRate int
 
-	// Owns is for processes that each have a LevelDB and share one Redis. It
-	// reports whether all of a user's writes pass through this Switch. Those of
-	// other users are mirrored, but their counters are never compared, mended
-	// or synced, which would wipe what other processes wrote. Default all.
+	// Owns reports whether all of a user's writes pass through this Switch. It is
+	// needed only where shares cannot tell processes apart: with a store that is
+	// no [ShareStore], or a first store that processes share. There the counters
+	// of other users are mirrored, and never compared, mended or synced. They are
+	// never overwritten anywhere. Default all.
 	Owns func(user string) bool
-	// KeepExtra makes Sync leave alone the counters that only the follower has.
-	// By default it sets them to zero.
+	// KeepExtra makes a sync leave alone the counters that only the follower has,
+	// where it would ask about them, or with [Overwrite] set them to zero.
 	KeepExtra bool
 
 	// Logger defaults to [slog.Default].
@@ -49,7 +50,12 @@ type SwitchOptions struct {
 // A Switch is a [Store] that moves a live service from one store to another,
 // and back. The leading store gives every answer. In the modes [Both] and
 // [BothRedisFirst] the other follows in the background, and can neither slow
-// nor fail a caller: what it misses is copied from the leader when it returns.
+// nor fail a caller: what it misses is added when it returns.
+//
+// Many processes can each have a Switch from a LevelDB of their own to one Redis.
+// If both stores are a [ShareStore], each LevelDB's counts are its share of the
+// Redis counters, and a Switch changes no share but its own. Otherwise it
+// copies only what raises a counter.
 type Switch struct {
 	stores [2]Store // LevelDB, Redis
 	pair   *mirror.Pair
@@ -60,7 +66,8 @@ type Switch struct {
 var _ Store = (*Switch)(nil)
 
 // NewSwitch returns a Switch that owns both stores. They can be any two: the
-// names only match those of the modes. opts may be nil.
+// names only match those of the modes. opts may be nil. A mode that the stores'
+// records contradict is no error: see [SwitchStatus.Stale].
 func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, error) {
 	o := orZero(opts)
 	switch {
@@ -75,10 +82,12 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 		o.Owns = func(string) bool { return true }
 	}
 	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
-	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb}, mirrorStore{redis}}, modeRoles[mode], mirror.Options{
+	_, sharedFirst := unwrap[*RedisStore](leveldb)
+	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb}, mirrorStore{redis}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
 		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
 		Owns: o.Owns, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
+		TTL: max(leveldb.TTL(), redis.TTL()), SharedFirst: sharedFirst,
 	})
 	s.close = sync.OnceValue(func() error {
 		s.pair.Stop()
@@ -146,7 +155,7 @@ func (s *Switch) counted(w Write, result Result) {
 	if w.HoldID != "" && result.Err == nil {
 		s.pair.Released(w.User, w.HoldID)
 	}
-	s.pair.Counted(mirror.Write{Key: w.mirror(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
+	s.pair.Counted(mirror.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
 }
 
 // Range implements [Store].
@@ -199,13 +208,14 @@ func (s *Switch) Lookup(ctx context.Context, keys []Key) ([]Counter, error) {
 	return s.leader().Lookup(ctx, keys)
 }
 
-// Correct implements [Store]. The follower gets the corrected values.
+// Correct implements [Store]. A follower that has no other source gets the
+// corrected values.
 func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []error) {
 	err := s.pair.Write(ctx, driver.Map(corrections, Correction.user), func() error {
 		errs = s.leader().Correct(ctx, corrections)
 		for i, c := range corrections {
 			if errs[i] == nil || errors.Is(errs[i], ErrOutcomeUnknown) {
-				s.pair.Overwrote(c.mirror(), errs[i])
+				s.pair.Corrected(c.driver(), driver.Usage(c.New).Minus(driver.Usage(c.Old)), errs[i])
 			}
 		}
 		return nil
@@ -221,7 +231,7 @@ func (s *Switch) Put(ctx context.Context, counters []Counter) error {
 	return s.pair.Write(ctx, driver.Map(counters, Counter.user), func() error {
 		err := s.leader().Put(ctx, counters)
 		for _, c := range counters {
-			s.pair.Overwrote(c.mirror(), err)
+			s.pair.Overwrote(c.driver(), err)
 		}
 		return err
 	})

@@ -16,10 +16,13 @@ const (
 	sweptKey      = "!swept"
 	clockKey      = "!clock"
 
+	recordsKey = "!records"
+
 	kindCounter   = 'c'
 	kindEventID   = 'e'
 	kindHolds     = 'h'
 	kindCorrected = 'm'
+	kindShares    = 's'
 
 	expirySize = 8
 	daySize    = 4

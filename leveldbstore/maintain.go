@@ -9,6 +9,7 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/share"
 )
 
 // Scan implements [quota.Store]. It reads a snapshot, in order of day and then
@@ -103,12 +104,14 @@ func (s *Store) Lookup(ctx context.Context, keys []quota.Key) ([]quota.Counter, 
 
 // Correct implements [quota.Store].
 func (s *Store) Correct(ctx context.Context, corrections []quota.Correction) []error {
+	records, _ := s.Records(ctx) // a failure comes again below
+	migrating := share.Records(records).Migrating()
 	return updateEach(ctx, s, corrections, func(c quota.Correction) string { return c.User }, func(t *txn, i int) error {
-		return t.correct(corrections[i])
+		return t.correct(corrections[i], migrating)
 	})
 }
 
-func (t *txn) correct(c quota.Correction) error {
+func (t *txn) correct(c quota.Correction, migrating bool) error {
 	counter, err := t.counter(c.Key)
 	if err != nil {
 		return err
@@ -123,6 +126,11 @@ func (t *txn) correct(c quota.Correction) error {
 	}
 	if counter.Usage, err = counter.Add(delta); err != nil {
 		return err
+	}
+	if migrating {
+		if err := t.noteCorrection(c.Key); err != nil {
+			return err
+		}
 	}
 	t.putCounter(counter)
 	t.put(t.dayKey(kindCorrected, c.Key), t.expiryAfter(quota.CorrectionMemory))

@@ -15,6 +15,7 @@ const (
 	kindCounter   = "c" // day, user: a hash of two integers
 	kindCorrected = "m" // day, user: an empty string
 	kindStaged    = "s" // day, user: a counter that Put is about to move in
+	kindShares    = "r" // day, user: the record of a counter's shares
 	kindEventID   = "e" // length of user, colon, user, id: counted or unsure
 	kindHolds     = "h" // user: a hash of encoded holds by id
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/share"
 	"github.com/quota/quota/keyspace"
 )
 
@@ -88,8 +89,17 @@ func (s *Store) counter(key quota.Key) quota.Counter {
 // Correct implements [quota.Store].
 func (s *Store) Correct(ctx context.Context, corrections []quota.Correction) []error {
 	errs := make([]error, len(corrections))
+	records, _ := s.Records(ctx) // a failure comes again below
+	migrating := share.Records(records).Migrating()
 	for i, c := range corrections {
-		errs[i] = s.locked(ctx, c.User, func() error { return s.correct(c) })
+		errs[i] = s.locked(ctx, c.User, func() error {
+			if migrating {
+				if err := s.noteCorrection(c.Key); err != nil {
+					return err
+				}
+			}
+			return s.correct(c)
+		})
 	}
 	return errs
 }

@@ -37,6 +37,8 @@ type Store struct {
 
 	// A user's lock joins several calls of the keyspace into one step.
 	locks userlock.Table[sync.Mutex, *sync.Mutex]
+
+	records map[string]string // under the lock of the user ""
 }
 
 var _ quota.Store = (*Store)(nil)
@@ -52,7 +54,7 @@ func New(opts *Options) (*Store, error) {
 		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	ttl := min(cmp.Or(o.TTL, quota.DefaultTTL), keyspace.Forever-1)
-	return &Store{keys: keys, ttl: ttl, calls: gate.New()}, nil
+	return &Store{keys: keys, ttl: ttl, calls: gate.New(), records: map[string]string{}}, nil
 }
 
 // TTL implements [quota.Store].

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+
+	"github.com/quota/quota/internal/settings"
 )
 
 // A system is all that the command takes from its process, so that tests can
@@ -35,6 +37,10 @@ type app struct {
 	zone      *time.Location
 	json      bool
 	logLevel  slog.LevelVar
+
+	// settings are those that each store is held to, as far as they are known.
+	settings settings.Settings
+	copies   bool // the command works on two stores that its arguments name
 
 	started bool // the command line was accepted
 	closers []func() error
@@ -97,7 +103,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.storeURL, "store", "", "the store's `URL` (default $QUOTA_STORE, or "+defaultStore+")")
-	flags.Var(zoneValue{&a.zone}, "tz", "the `ZONE` whose calendar days are counted, such as Asia/Shanghai")
+	flags.Var(zoneValue{&a.zone}, "tz", "the `ZONE` whose calendar days are counted, such as Asia/Shanghai, if the store has recorded none")
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")
 	flags.BoolFunc("verbose", "log details, those of the Redis client too", func(string) error {
 		a.logLevel.Set(slog.LevelDebug)
@@ -107,7 +113,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 	for _, cmd := range []*cobra.Command{
 		a.addCommand(), a.getCommand(), a.rangeCommand(), a.exportCommand(),
 		a.ingestCommand(), a.reconcileCommand(), a.migrateCommand(), a.diffCommand(), a.doctorCommand(), a.reapCommand(),
-		a.topCommand(), a.limitsCommand(), a.serveCommand(),
+		a.topCommand(), a.limitsCommand(), a.serveCommand(), a.settingsCommand(),
 	} {
 		run := cmd.RunE
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -115,6 +121,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 				return err
 			}
 			a.started = true
+			a.chooseZone(cmd, args)
 			return run(cmd, args)
 		}
 		addCompletions(cmd)

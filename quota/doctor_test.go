@@ -18,7 +18,7 @@ func TestDoctorOnRedis(t *testing.T) {
 	c.ok("add", "alice", "--files", "1")
 	advice := c.ok("doctor")
 	assert.Contains(t, advice, "advice     replicas")
-	assert.Regexp(t, `2026-03-08 +1 +2  █+\n\nNo problem found.\n$`, advice)
+	assert.Regexp(t, `2026-03-08 +1 +2  █+\n.* onward +1 +3  █+\n\nNo problem found.\n$`, advice)
 
 	server.Do("hset", "app:{\x1b[2J}_20260301", "RealTimeFileNum", 1)
 	found := c.exits(exitFound, "doctor").stdout

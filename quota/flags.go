@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/settings"
 	"github.com/quota/quota/internal/storeurl"
 	"github.com/quota/quota/internal/text"
 )
@@ -20,14 +21,8 @@ func (v zoneValue) Type() string   { return "ZONE" }
 func (v zoneValue) String() string { return (*v.zone).String() }
 
 func (v zoneValue) Set(name string) error {
-	if t, err := time.Parse("-07:00", name); err == nil {
-		_, offset := t.Zone()
-		*v.zone = time.FixedZone(name, offset)
-		return nil
-	}
-	// Days must not depend on the machine that happens to run the command.
-	zone, err := time.LoadLocation(name)
-	if err != nil || name == "" || zone == time.Local {
+	zone, err := settings.LoadZone(name)
+	if err != nil {
 		return errors.New("want a zone such as UTC, Asia/Shanghai or +08:00")
 	}
 	*v.zone = zone

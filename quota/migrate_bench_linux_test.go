@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"syscall"
 	"testing"
 	"time"
@@ -49,10 +50,20 @@ func BenchmarkMillionCounters(b *testing.B) {
 		server := redistest.Start(b)
 		redis := "redis://" + server.Addr
 		require.Equal(b, counters, measure("to-redis", "migrate", leveldb, redis).Copied)
+		withShares := usedMemory(b, server)
+		require.Zero(b, measure("finish", "migrate", "--finish", leveldb, redis).Copied)
+		b.ReportMetric((withShares-usedMemory(b, server))/counters, "share-B/counter")
+		b.ReportMetric(usedMemory(b, server)/counters, "B/counter")
 		require.Equal(b, counters, measure("diff", "diff", leveldb, redis).Compared)
 		require.Equal(b, counters, measure("back", "migrate", redis, "leveldb:"+b.TempDir()).Copied)
 		require.Equal(b, counters, measure("to-leveldb", "migrate", leveldb, "leveldb:"+b.TempDir()).Copied)
 		server.Kill()
 	}
 	b.ReportMetric(0, "ns/op")
+}
+
+func usedMemory(b *testing.B, server *redistest.Server) float64 {
+	used, err := strconv.ParseFloat(server.Admin.InfoMap(b.Context(), "memory").Item("Memory", "used_memory"), 64)
+	require.NoError(b, err)
+	return used
 }

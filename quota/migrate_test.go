@@ -53,6 +53,63 @@ func TestMigrateLeavesTheTargetsOwnCountersUnlessPruning(t *testing.T) {
 	c.ok("diff", from, to)
 }
 
+func TestMigrateAddsASecondSourceOnceAndOnlyIfTold(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	redis := "redis://" + server.Addr
+	requireFiles := func(want string) {
+		t.Helper()
+		require.Contains(t, c.ok("get", "u", "--store", redis), ": "+want+" files")
+	}
+	for _, files := range []string{"30", "20", "10"} {
+		c.ok("add", "u", "--files", files, "--store", c.leveldb(files))
+	}
+	c.ok("migrate", c.leveldb("30"), redis)
+	assert.Contains(t, c.exits(exitFailed, "migrate", c.leveldb("20"), redis).stderr, "--add")
+	requireFiles("30")
+	for range 2 {
+		c.ok("migrate", "--add", c.leveldb("20"), redis)
+		c.ok("migrate", "--add", c.leveldb("10"), redis)
+		c.ok("migrate", c.leveldb("30"), redis)
+		requireFiles("60")
+	}
+
+	c.ok("add", "u", "--files", "-5", "--store", c.leveldb("20"))
+	c.ok("add", "u", "--store", c.leveldb("10"), "--mirror", redis)
+	for _, files := range []string{"30", "20", "10"} {
+		c.ok("migrate", "--finish", c.leveldb(files), redis)
+	}
+	assert.Empty(t, server.Admin.Keys(t.Context(), "*:shares:*").Val())
+	c.ok("migrate", "--add", c.leveldb("20"), redis)
+	requireFiles("56")
+	c.exits(exitUsage, "migrate", "--add", "--prune", c.leveldb("20"), redis)
+}
+
+func TestMigrateAsksAboutCountsThatItWouldLower(t *testing.T) {
+	for flag, want := range map[string]string{"--add": "40 files", "--adopt": "30 files", "--overwrite": "10 files"} {
+		c := newCLI(t)
+		from, to := c.leveldb("data"), c.leveldb("to")
+		c.ok("add", "u", "--files", "10")
+		c.ok("add", "u", "--files", "30", "--store", to)
+		assert.Contains(t, c.exits(exitFailed, "migrate", from, to).stderr, flag)
+		assert.Contains(t, c.ok("get", "u", "--store", to), "30 files")
+		c.ok("migrate", flag, from, to)
+		c.ok("migrate", from, to)
+		assert.Contains(t, c.ok("get", "u", "--store", to), want)
+	}
+}
+
+func TestMigrateFromAStoreThatCannotBeWritten(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	c.ok("add", "alice", "--store", "redis://"+server.Addr)
+	server.Do("acl", "setuser", "reader", "on", ">pw", "~*", "+@all", "-@write")
+	from := "redis://reader:pw@" + server.Addr
+	for range 2 {
+		assert.Contains(t, c.exits(exitDone, "migrate", from, c.leveldb("data")).stderr, "cannot be written")
+	}
+	assert.Contains(t, c.ok("get", "alice"), "1 file")
+	assert.Contains(t, c.exits(exitFailed, "migrate", "--add", from, c.leveldb("data")).stderr, "identity")
+}
+
 func TestMigrateStopsWhenTheTargetRefusesWrites(t *testing.T) {
 	server, c := redistest.Start(t), newCLI(t)
 	c.ok("add", "alice")

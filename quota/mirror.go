@@ -27,7 +27,7 @@ func (a *app) parseMirror(leader *storeurl.URL) (*storeurl.URL, error) {
 // startMirror returns a store that answers from leader, and has the one at url
 // follow. A follower that is down does not fail the command: its caller would
 // try again, and count twice in the leader.
-func (a *app) startMirror(ctx context.Context, leader quota.Store, url *storeurl.URL) (*quota.Switch, error) {
+func (a *app) startMirror(ctx context.Context, leader quota.ShareStore, url *storeurl.URL) (*quota.Switch, error) {
 	follower, err := a.openUnchecked(url, mayCreate)
 	if err != nil {
 		return nil, err
@@ -35,7 +35,10 @@ func (a *app) startMirror(ctx context.Context, leader quota.Store, url *storeurl
 	if err := follower.CheckFormat(ctx); err != nil {
 		return nil, err
 	}
-	both, err := quota.NewSwitch(leader, follower.Store, quota.Both, &quota.SwitchOptions{
+	if follower, err = a.useSettings(ctx, follower, mayCreate); err != nil {
+		return nil, err
+	}
+	both, err := quota.NewSwitch(borrowed{leader}, borrowed{follower.Records()}, quota.Both, &quota.SwitchOptions{
 		Timeout: mirrorTimeout, SyncRate: -1, CompareEvery: -1, Logger: a.log,
 	})
 	if err != nil {
@@ -45,8 +48,8 @@ func (a *app) startMirror(ctx context.Context, leader quota.Store, url *storeurl
 		a.progressf("Waiting for %s to catch up", url)
 		_ = both.Flush(ctx) // Close tries again, and logs what is left
 		err := both.Close()
-		if left := both.Status(); left.Queued+left.Unmended > 0 || left.Overflowed {
-			fmt.Fprintf(a.stderr, "The mirror %s has missed writes. When it is back, copy them with quota migrate.\n", url)
+		if left := both.Status(); left.Queued+left.Unmended > 0 || left.Overflowed || left.Refused > 0 {
+			fmt.Fprintf(a.stderr, "The mirror %s has missed writes. When it is back, copy them with quota migrate, and --add if it has other sources.\n", url)
 		}
 		return err
 	})

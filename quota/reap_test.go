@@ -25,14 +25,14 @@ Would delete 1 key with 3 members. Add --apply to do it.
 		"pattern": "old:*", "applied": false, "matched": 1, "members": 3, "counters": 0, "deleted": 0, "resumed": 0,
 		"keys": [{"key": "old:\\x1b\\xff", "type": "set", "members": 3, "ttl_seconds": -1}]
 	}`, c.ok("reap", "old:*", "--json"))
-	assert.Contains(t, c.ok("reap", "*"), "The pattern matches 1 quota counter.\nWould delete 2 keys")
+	assert.Contains(t, c.ok("reap", "*"), "The pattern matches 1 quota counter.\nWould delete 3 keys")
 
 	c.terminal = true
 	applied := c.exits(exitDone, "reap", "old:*", "--apply")
 	assert.Equal(t, "Deleted 1 key with 3 members.\n", applied.stdout)
 	assert.Contains(t, applied.stderr, eraseLine)
 	assert.Equal(t, "No key matches.\n", c.ok("reap", "old:*", "--apply"))
-	assert.ElementsMatch(t, []string{"{alice}_20260301", "reaper:marks"}, server.Admin.Keys(t.Context(), "*").Val())
+	assert.ElementsMatch(t, []string{"{alice}_20260301", "quota:records", "reaper:marks"}, server.Admin.Keys(t.Context(), "*").Val())
 }
 
 func TestReapCoversACluster(t *testing.T) {

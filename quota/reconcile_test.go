@@ -169,6 +169,7 @@ func TestReconcileFromADatabase(t *testing.T) {
 		assert.NotContains(t, got.stderr, sqltest.Password)
 
 		// The clocks change in this period, so only a zone's name will do.
+		c.ok("settings", "--set", "--tz=America/New_York")
 		spring := []string{"reconcile", "--query=SELECT * FROM files", "--tz=America/New_York", "--from=2026-02-01", "--to=2026-03-20", "--allow-open-day"}
 		if instant == "timestamp" {
 			assert.Contains(t, c.exits(exitFailed, append(spring, s.URL)...).stderr, "?time_zone=%27%2B00:00%27")

@@ -47,7 +47,7 @@ func (a *app) connect(ctx context.Context, how access) (*connection, error) {
 	}
 	c := &connection{store: backend.Store, backend: backend}
 	if mirror != nil {
-		if c.store, err = a.startMirror(ctx, backend.Store, mirror); err != nil {
+		if c.store, err = a.startMirror(ctx, backend.Records(), mirror); err != nil {
 			return nil, err
 		}
 	}
@@ -80,7 +80,10 @@ func (a *app) open(ctx context.Context, url *storeurl.URL, how access) (*storeur
 	if err := backend.Ping(ctx); err != nil {
 		return nil, err
 	}
-	return backend, backend.CheckFormat(ctx)
+	if err := backend.CheckFormat(ctx); err != nil {
+		return nil, err
+	}
+	return a.useSettings(ctx, backend, how)
 }
 
 func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, error) {

@@ -3,8 +3,9 @@
 //
 //	GET    /status   the mode, the follower's backlog and the latest sync
 //	POST   /mode     mode=both-redis-first, and force=true to skip the checks
-//	POST   /sync     starts a sync in the background
+//	POST   /sync     starts a sync in the background; existing=adopt, add or overwrite is its [quota.Resolution]
 //	DELETE /sync     stops it
+//	POST   /finish   ends the migration, in the mode redis-only
 //
 // Every route answers with the status as JSON, or with {"error": "..."}.
 package quotaadmin
@@ -50,6 +51,7 @@ func New(sw *quota.Switch, authorize func(*http.Request) bool) (http.Handler, er
 	routes.HandleFunc("POST /mode", h.setMode)
 	routes.HandleFunc("POST /sync", h.startSync)
 	routes.HandleFunc("DELETE /sync", h.stopSync)
+	routes.HandleFunc("POST /finish", h.finish)
 
 	// Another site must not act through an operator's browser, which may pass
 	// authorize by its cookies or its address.
@@ -84,17 +86,24 @@ func (h *handler) setMode(w http.ResponseWriter, r *http.Request) {
 		fail(w, http.StatusBadRequest, err)
 		return
 	}
-	// Comparing the stores can outlast the server's timeouts. Not every writer
-	// has deadlines to lift.
-	controller := http.NewResponseController(w)
-	_, _ = controller.SetReadDeadline(time.Time{}), controller.SetWriteDeadline(time.Time{})
-
 	change := h.sw.SetModeContext
 	if force {
 		change = h.sw.ForceMode
 	}
-	switch err := change(r.Context(), mode); {
-	case errors.Is(err, quota.ErrBehind):
+	h.await(w, func() error { return change(r.Context(), mode) })
+}
+
+func (h *handler) finish(w http.ResponseWriter, r *http.Request) {
+	h.await(w, func() error { return h.sw.Finish(r.Context()) })
+}
+
+// await answers when step is done. Going through a store can outlast the
+// server's timeouts, though not every writer has deadlines to lift.
+func (h *handler) await(w http.ResponseWriter, step func() error) {
+	controller := http.NewResponseController(w)
+	_, _ = controller.SetReadDeadline(time.Time{}), controller.SetWriteDeadline(time.Time{})
+	switch err := step(); {
+	case errors.Is(err, quota.ErrBehind), errors.Is(err, quota.ErrInvalid):
 		fail(w, http.StatusConflict, err)
 	case err != nil:
 		fail(w, http.StatusServiceUnavailable, err)
@@ -119,15 +128,23 @@ func readModeForm(r *http.Request) (mode quota.Mode, force bool, err error) {
 	return mode, force, err
 }
 
-func (h *handler) startSync(w http.ResponseWriter, _ *http.Request) {
-	if err := h.launchSync(); err != nil {
+var resolutions = map[string]quota.Resolution{"": quota.Refuse, "adopt": quota.Adopt, "add": quota.AddOnTop, "overwrite": quota.Overwrite}
+
+func (h *handler) startSync(w http.ResponseWriter, r *http.Request) {
+	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
+	resolution, known := resolutions[r.FormValue("existing")]
+	if !known {
+		fail(w, http.StatusBadRequest, errors.New("existing must be adopt, add or overwrite"))
+		return
+	}
+	if err := h.launchSync(resolution); err != nil {
 		fail(w, http.StatusConflict, err)
 		return
 	}
 	h.answer(w, http.StatusAccepted)
 }
 
-func (h *handler) launchSync() error {
+func (h *handler) launchSync(resolution quota.Resolution) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.syncState == "running" {
@@ -138,12 +155,12 @@ func (h *handler) launchSync() error {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	h.syncState, h.syncError, h.stop, h.stopped = "running", "", stop, make(chan struct{})
-	go h.runSync(ctx)
+	go h.runSync(ctx, resolution)
 	return nil
 }
 
-func (h *handler) runSync(ctx context.Context) {
-	_, err := h.sw.Sync(ctx)
+func (h *handler) runSync(ctx context.Context, resolution quota.Resolution) {
+	_, err := h.sw.SyncWith(ctx, resolution)
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	switch {
@@ -151,6 +168,8 @@ func (h *handler) runSync(ctx context.Context) {
 		h.syncState = "done"
 	case ctx.Err() != nil:
 		h.syncState = "stopped"
+	case errors.Is(err, quota.ErrUnknownCounts):
+		h.syncState, h.syncError = "failed", err.Error()+" (send existing=adopt, existing=add or existing=overwrite)"
 	default:
 		h.syncState, h.syncError = "failed", err.Error()
 	}

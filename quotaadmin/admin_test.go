@@ -98,6 +98,27 @@ func TestAMigration(t *testing.T) {
 		assert.Equal(s, "done", done.SyncState)
 		assert.Equal(s, quota.SyncReport{Counters: counters, Copied: counters - 256}, done.Sync)
 		assert.Equal(s, quota.BothRedisFirst, s.call(http.StatusOK, "POST", "/mode", "mode=both-redis-first").Mode)
+
+		assert.Contains(s, s.call(http.StatusConflict, "POST", "/finish", "").Error, "not over")
+		s.call(http.StatusOK, "POST", "/mode", "mode=redis-only")
+		s.call(http.StatusOK, "POST", "/finish", "")
+	})
+}
+
+func TestASyncNamesItsChoices(t *testing.T) {
+	withService(t, func(s service) {
+		key := quota.Key{User: "7", Day: quota.DayOf(time.Now())}
+		require.NoError(s, s.redis.Add(s.Context(), quota.Write{Key: key, Delta: quota.Usage{Files: 5}}).Err)
+		s.call(http.StatusOK, "POST", "/mode", "mode=both")
+		s.call(http.StatusAccepted, "POST", "/sync", "")
+		assert.Contains(s, s.statusAfter(time.Minute).SyncError, "existing=add")
+
+		s.call(http.StatusBadRequest, "POST", "/sync", "existing=keep")
+		s.call(http.StatusAccepted, "POST", "/sync", "existing=add")
+		assert.Equal(s, "done", s.statusAfter(time.Minute).SyncState)
+		values, err := s.redis.Range(s.Context(), key.User, key.Day, key.Day)
+		require.NoError(s, err)
+		assert.EqualValues(s, 6, values[0].Files)
 	})
 }
 

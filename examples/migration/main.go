@@ -1,9 +1,9 @@
-// Command migration moves counters from LevelDB to Redis and back while uploads
-// keep coming, and checks that every acknowledged upload is still counted.
+// Command migration walks a fleet from LevelDB to Redis, one process at a time
+// while uploads keep coming, and checks that Redis ends with every one of them.
 //
 //	go run ./examples/migration -redis localhost:6379
 //
-// It works in a temporary folder, and under a key prefix of its own whose keys
+// It works in a temporary folder, and under a key prefix of its own whose counters
 // expire in ten minutes. Without -redis, a store in memory stands in.
 package main
 
@@ -17,6 +17,8 @@ import (
 	"log"
 	"log/slog"
 	"os"
+	"path/filepath"
+	"strconv"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -28,8 +30,9 @@ import (
 )
 
 const (
-	users = 50
-	ttl   = 10 * time.Minute
+	processes = 3
+	users     = 50
+	ttl       = 10 * time.Minute
 )
 
 func main() {
@@ -40,55 +43,70 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, out io.Writer, addr string) error {
+// A process is one instance of a service.
+type process struct {
+	stores *quota.Switch
+	client *quota.Client
+}
+
+func run(ctx context.Context, out io.Writer, addr string) (err error) {
+	var shared quota.Store
+	if addr == "" {
+		shared, err = memstore.New(&memstore.Options{TTL: ttl})
+	} else {
+		rdb, prefix := redis.NewClient(&redis.Options{Addr: addr}), "example:"+rand.Text()+":"
+		defer rdb.Close()
+		defer rdb.Del(ctx, prefix+"quota:records")
+		shared, err = quota.NewRedisStore(rdb, &quota.RedisOptions{Prefix: prefix, TTL: ttl})
+	}
+	if err != nil {
+		return err
+	}
+	defer shared.Close()
 	dir, err := os.MkdirTemp("", "quota-migration-")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	old, err := leveldbstore.Open(dir, &leveldbstore.Options{TTL: ttl})
-	if err != nil {
-		return err
-	}
-	defer old.Close()
 
-	var next quota.Store
-	if addr == "" {
-		next, err = memstore.New(&memstore.Options{TTL: ttl})
-	} else {
-		rdb := redis.NewClient(&redis.Options{Addr: addr})
-		defer rdb.Close()
-		next, err = quota.NewRedisStore(rdb, &quota.RedisOptions{Prefix: "example:" + rand.Text() + ":", TTL: ttl})
+	fleet := make([]process, processes)
+	for i := range fleet {
+		if fleet[i], err = start(ctx, filepath.Join(dir, strconv.Itoa(i)), shared); err != nil {
+			return err
+		}
+		defer fleet[i].client.Close()
 	}
-	if err != nil {
-		return err
-	}
-
-	// A service reads the mode from its configuration, and lets operators change
-	// it through package quotaadmin.
-	warnings := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
-	stores, err := quota.NewSwitch(old, next, quota.LevelDBOnly, &quota.SwitchOptions{Logger: warnings})
-	if err != nil {
-		return err
-	}
-	defer stores.Close()
-	return migrateUnderLoad(ctx, out, stores)
+	return migrateUnderLoad(ctx, out, fleet)
 }
 
-func migrateUnderLoad(ctx context.Context, out io.Writer, stores *quota.Switch) error {
-	client, err := quota.New(stores, nil)
+// start is what a service does. It reads the mode from its configuration, and
+// lets operators change it through package quotaadmin.
+func start(ctx context.Context, dir string, shared quota.Store) (p process, err error) {
+	own, err := leveldbstore.Open(dir, &leveldbstore.Options{TTL: ttl})
 	if err != nil {
-		return err
+		return p, err
 	}
-	firstDay, migrated := client.Today(), make(chan struct{})
+	warnings := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	if p.stores, err = quota.NewSwitch(own, shared, quota.LevelDBOnly, &quota.SwitchOptions{Logger: warnings}); err != nil {
+		return p, err
+	}
+	if p.client, err = quota.New(p.stores, nil); err != nil {
+		return p, err
+	}
+	return p, p.client.Check(ctx)
+}
+
+func migrateUnderLoad(ctx context.Context, out io.Writer, fleet []process) error {
+	firstDay, migrated := fleet[0].client.Today(), make(chan struct{})
 	var (
 		acknowledged [users]int64
 		uploaders    errgroup.Group
 	)
 	for user := range users {
 		uploaders.Go(func() error {
-			for {
-				if _, err := client.Add(ctx, fmt.Sprint(user), quota.Usage{Files: 1, Bytes: 1 << 20}); err != nil {
+			for { // Any user reaches any process.
+				client := fleet[(int64(user)+acknowledged[user])%processes].client
+				if _, err := client.Add(ctx, strconv.Itoa(user), quota.Usage{Files: 1, Bytes: 1 << 20}); err != nil {
 					return err
 				}
 				acknowledged[user]++
@@ -100,7 +118,7 @@ func migrateUnderLoad(ctx context.Context, out io.Writer, stores *quota.Switch) 
 			}
 		})
 	}
-	err = migrate(ctx, out, stores)
+	err := migrate(ctx, out, fleet)
 	close(migrated)
 	if err := errors.Join(err, uploaders.Wait()); err != nil {
 		return err
@@ -108,7 +126,7 @@ func migrateUnderLoad(ctx context.Context, out io.Writer, stores *quota.Switch) 
 
 	var total int64
 	for user, want := range acknowledged {
-		days, err := client.Range(ctx, fmt.Sprint(user), firstDay, client.Today())
+		days, err := fleet[0].client.Range(ctx, strconv.Itoa(user), firstDay, fleet[0].client.Today())
 		if err != nil {
 			return err
 		}
@@ -124,25 +142,28 @@ func migrateUnderLoad(ctx context.Context, out io.Writer, stores *quota.Switch) 
 	return nil
 }
 
-// migrate syncs whenever the Switch refuses the lead to a store that is behind.
-func migrate(ctx context.Context, out io.Writer, stores *quota.Switch) error {
-	for _, mode := range []quota.Mode{
-		quota.Both, quota.BothRedisFirst, quota.RedisOnly, quota.BothRedisFirst, quota.Both, quota.LevelDBOnly,
+// migrate takes each step of the runbook in every process before the next step.
+func migrate(ctx context.Context, out io.Writer, fleet []process) error {
+	setMode := func(mode quota.Mode) func(*quota.Switch) error {
+		return func(s *quota.Switch) error { return s.SetModeContext(ctx, mode) }
+	}
+	for _, step := range []struct {
+		name string
+		take func(*quota.Switch) error
+	}{
+		{"mode both", setMode(quota.Both)},
+		{"sync", func(s *quota.Switch) error { _, err := s.Sync(ctx); return err }},
+		{"mode both-redis-first", setMode(quota.BothRedisFirst)},
+		{"mode redis-only", setMode(quota.RedisOnly)},
+		{"finish", func(s *quota.Switch) error { return s.Finish(ctx) }},
 	} {
-		time.Sleep(100 * time.Millisecond) // in production, days
-		err := stores.SetModeContext(ctx, mode)
-		if errors.Is(err, quota.ErrBehind) {
-			fmt.Fprintf(out, "refused  %s: %v\n", mode, err)
-			var report quota.SyncReport
-			if report, err = stores.Sync(ctx); err == nil {
-				fmt.Fprintf(out, "synced   %d of %d counters\n", report.Copied, report.Counters)
-				err = stores.SetModeContext(ctx, mode)
+		for i, p := range fleet {
+			time.Sleep(30 * time.Millisecond) // in production, hours
+			if err := step.take(p.stores); err != nil {
+				return fmt.Errorf("process %d: %s: %w", i+1, step.name, err)
 			}
+			fmt.Fprintf(out, "process %d: %s\n", i+1, step.name)
 		}
-		if err != nil {
-			return err
-		}
-		fmt.Fprintf(out, "mode     %s\n", mode)
 	}
 	return nil
 }

@@ -17,5 +17,5 @@ func TestOnRedis(t *testing.T) { checkRun(t, redistest.Start(t).Addr) }
 func checkRun(t *testing.T, addr string) {
 	var out strings.Builder
 	require.NoError(t, run(t.Context(), &out, addr))
-	assert.Regexp(t, `(?s)mode +redis-only\n.*mode +leveldb-only\nAll \d+ uploads are counted once`, out.String())
+	assert.Regexp(t, `process 3: finish\nAll \d+ uploads are counted once`, out.String())
 }

@@ -4,6 +4,7 @@
 package driver
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"time"
@@ -28,6 +29,12 @@ func (u Usage) Plus(v Usage) Usage { return Usage{u.Files + v.Files, u.Bytes + v
 
 // Minus undoes Plus.
 func (u Usage) Minus(v Usage) Usage { return Usage{u.Files - v.Files, u.Bytes - v.Bytes} }
+
+// A Key names a counter.
+type Key struct {
+	User string
+	Day  Day
+}
 
 // A Result is what became of a write.
 type Result struct {
@@ -65,6 +72,12 @@ const (
 func (d Day) Time() time.Time { return time.Unix(int64(d-Epoch)*SecondsPerDay, 0).UTC() }
 
 func (d Day) String() string { return d.Time().Format(time.DateOnly) }
+
+// A RecordStore keeps texts about itself, as a quota.ShareStore does.
+type RecordStore interface {
+	Records(ctx context.Context) (map[string]string, error)
+	PutRecord(ctx context.Context, name, value string, replace bool) error
+}
 
 // Map converts each item. It returns nil for none.
 func Map[T, U any](items []T, convert func(T) U) []U {

@@ -20,6 +20,8 @@ type gap struct {
 	// if all did, and by whether there were ids or doubts.
 	from, to            driver.Day
 	moreIDs, moreDoubts bool
+	// acknowledged says that it has a write which the leader surely counted.
+	acknowledged bool
 }
 
 type userID struct{ user, id string }
@@ -120,6 +122,7 @@ func (m *mirror) noteKey(key Key, err error) {
 // may not have counted it.
 func (m *mirror) noteWrite(w Write, err error, unsure bool) {
 	m.noteKey(w.Key, err)
+	m.open.acknowledged = m.open.acknowledged || !unsure
 	if w.ID != "" {
 		m.open.addID(SeenID{w.User, w.ID, w.IDWindow, unsure}, m.opts.MaxPending)
 	}
@@ -145,4 +148,11 @@ func (m *mirror) isBehind() bool {
 	m.lock()
 	defer m.mu.Unlock()
 	return m.queue.Len() > 0 || !m.open.isEmpty() || !m.closing.isEmpty()
+}
+
+// lacksAcknowledged is isBehind without the writes that the leader left unanswered.
+func (m *mirror) lacksAcknowledged() bool {
+	m.lock()
+	defer m.mu.Unlock()
+	return m.queue.Len() > 0 || m.open.acknowledged || m.closing.acknowledged
 }

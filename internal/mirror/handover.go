@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/pace"
 )
 
 // ErrBehind is the error of a change of lead that is refused.
@@ -57,6 +58,7 @@ func (p *Pair) ChangeMode(ctx context.Context, to Mode, force bool) (Mode, error
 			from.mirror.drainAndStop(errModeChanged)
 		}
 	}
+	pace.Wake(p.wakeJoiner)
 	return from.Mode, nil
 }
 
@@ -83,16 +85,24 @@ func (m *mirror) handOver(ctx context.Context, to Mode) error {
 	if err := m.mend(ctx); err != nil {
 		return err
 	}
-	began := time.Now()
-	pass := m.newPass(func(Report) {})
-	if err := inOrder(ctx, m.settle, pass.verify, pass.copyIDs, m.mend, m.settle, m.copyHolds); err != nil {
+	if err := m.rejoin(ctx); err != nil {
 		return err
+	}
+	began, refused, losses := time.Now(), m.refused.Load(), m.losses.Load()
+	pass := m.newPass(func(Report) {})
+	if err := inOrder(ctx, m.settle, pass.verify, pass.copyIDs, m.mend, m.settle, m.copyHolds, m.rejoin); err != nil {
+		return err
+	}
+	approve := func() error {
+		if m.failedSince(began) || m.refused.Load() != refused || m.losses.Load() != losses {
+			return errors.New("it failed while it was being checked: try again")
+		}
+		m.inStep.Store(true)
+		return nil
 	}
 	return within(ctx, m.opts.Timeout, func(draining context.Context) error {
 		return m.fence.PauseAll(draining, func() error {
-			return within(ctx, maxPause, func(ctx context.Context) error {
-				return m.finish(ctx, to, func() error { return m.failedSince(began) })
-			})
+			return within(ctx, maxPause, func(ctx context.Context) error { return m.finish(ctx, to, approve) })
 		})
 	})
 }
@@ -148,8 +158,11 @@ func (m *mirror) finish(ctx context.Context, to Mode, approve func() error) erro
 func (m *mirror) swap(to Mode) {
 	m.stop(errModeChanged)
 	m.holds.leadChanged()
+	hadOwn := m.followerLed(m.lead)
 	m.enterMode(to)
+	m.setLed(m.lead, !m.inStep.Load() || m.lacksAcknowledged())
 	if next := m.roles.Load().mirror; next != nil {
+		next.inStep.Store(!hadOwn && m.inStep.Load())
 		next.mendLater(m.doubtfulKeys(), driver.ErrOutcomeUnknown)
 	}
 }
@@ -158,25 +171,36 @@ func (m *mirror) swap(to Mode) {
 // wrong. Nothing less finds a follower that lost writes it had acknowledged, as
 // a restarted Redis does.
 func (w *pass) verify(ctx context.Context) error {
-	return w.eachKey(ctx, w.leader, 0, 0, func(keys []Key) error {
-		differences, err := w.differences(ctx, keys)
-		for _, p := range differences {
-			if !p.isExtra() { // which has expired since the scan
-				return fmt.Errorf("for %q on %s it has %+v, and the leader %+v: sync it first",
-					p.leading.User, p.leading.Day, p.following.Usage, p.leading.Usage)
-			}
+	if w.isPooled() { // it would differ again at once
+		refused := w.refused.Load()
+		if err := w.copyCounters(ctx, 0, 0); err != nil || w.refused.Load() == refused {
+			return err
 		}
-		return err
+		return fmt.Errorf("%s: sync it first", *w.lastRefusal.Load())
+	}
+	return w.eachKey(ctx, w.leader, 0, 0, func(keys []Key) error {
+		return w.do(ctx, func() error {
+			comparisons, err := w.compare(keys, unasked)
+			var right []comparison
+			for _, c := range comparisons {
+				if c.Write = false; !c.isBehind() {
+					right = append(right, c)
+				} else if !w.isPending(c.lead.Key) {
+					return fmt.Errorf("%s: sync it first", c)
+				}
+			}
+			if err == nil {
+				_, err = w.carryOut(right) // reports what is unsure, while that can be known
+			}
+			return err
+		})
 	})
 }
 
-// failedSince returns an error if a check of the follower that began then can no
+// failedSince reports whether a check of the follower that began then can no
 // longer be trusted.
-func (m *mirror) failedSince(began time.Time) error {
+func (m *mirror) failedSince(began time.Time) bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.failedAt.After(began) || time.Since(m.unansweredAt) < m.opts.Settle {
-		return errors.New("it failed while it was being checked: try again")
-	}
-	return nil
+	return m.failedAt.After(began) || time.Since(m.unansweredAt) < m.opts.Settle
 }

@@ -24,7 +24,7 @@ func TestSwitchRefusesALeaderThatIsBehind(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+			eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 				r.upload("u")
 				r.sync()
 				fallBehind(r)
@@ -47,7 +47,7 @@ func TestSwitchRefusesALeaderThatIsBehind(t *testing.T) {
 }
 
 func TestSwitchRefusesAFollowerThatFailsDuringTheCheck(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{SyncRate: 100}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{SyncRate: 100}, func(r *switchRig) {
 		r.upload(quotatest.Users(1000)...)
 		time.AfterFunc(3*time.Second, func() {
 			r.redis.set(switchDown)
@@ -62,7 +62,7 @@ func TestSwitchRefusesAFollowerThatFailsDuringTheCheck(t *testing.T) {
 
 func TestSwitchLetsALateWriteLandBeforeTheLeadChanges(t *testing.T) {
 	for _, room := range []int{100, 1} {
-		switchTest(t, quota.Both, quota.SwitchOptions{MaxPending: room}, func(r *switchRig) {
+		eitherTest(t, quota.Both, quota.SwitchOptions{MaxPending: room}, func(r *switchRig) {
 			r.redis.set(switchHung)
 			r.upload("u", "takes the room")
 			time.Sleep(10 * time.Second)
@@ -78,7 +78,7 @@ func TestSwitchLetsALateWriteLandBeforeTheLeadChanges(t *testing.T) {
 }
 
 func TestSwitchKeepsIDsAcrossAChangeOfLead(t *testing.T) {
-	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
 		require.NoError(r, r.event("u", "before").Err)
 		require.NoError(r, r.SetMode(quota.Both))
 		r.sync()
@@ -95,7 +95,7 @@ func TestSwitchKeepsIDsAcrossAChangeOfLead(t *testing.T) {
 }
 
 func TestSwitchMovesOpenReservations(t *testing.T) {
-	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
 		ctx := r.Context()
 		reserve := func(bytes int64) *quota.Reservation {
 			reservation, err := r.client.Reserve(ctx, "u", quota.Usage{Bytes: bytes})
@@ -131,7 +131,7 @@ func TestSwitchMovesOpenReservations(t *testing.T) {
 
 func TestSwitchForcedAwayFromAFailedLeaderKeepsEveryAcknowledgedWrite(t *testing.T) {
 	for _, fault := range []switchFault{switchDown, switchHung} {
-		switchTest(t, quota.BothRedisFirst, quota.SwitchOptions{CompareEvery: 1}, func(r *switchRig) {
+		eitherTest(t, quota.BothRedisFirst, quota.SwitchOptions{CompareEvery: 1}, func(r *switchRig) {
 			r.leveldb.set(switchSlow)
 			r.upload("u", "u")
 			require.NoError(r, r.event("u", "e").Err)
@@ -148,7 +148,7 @@ func TestSwitchForcedAwayFromAFailedLeaderKeepsEveryAcknowledgedWrite(t *testing
 }
 
 func TestSwitchCanBeForcedOntoAStoreThatIsBehind(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		r.redis.set(switchDown)
 		r.upload("u")
 		require.NoError(r, r.ForceMode(r.Context(), quota.RedisOnly))
@@ -158,7 +158,7 @@ func TestSwitchCanBeForcedOntoAStoreThatIsBehind(t *testing.T) {
 }
 
 func TestSwitchForceOverrulesAChangeUnderWay(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{SyncRate: 1}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{SyncRate: 1}, func(r *switchRig) {
 		r.upload(quotatest.Users(1000)...)
 		var slow sync.WaitGroup
 		slow.Go(func() { assert.ErrorContains(r, r.SetMode(quota.RedisOnly), "took over") })
@@ -172,7 +172,7 @@ func TestSwitchForceOverrulesAChangeUnderWay(t *testing.T) {
 }
 
 func TestSwitchEndsThePauseWhenTheFollowerSticks(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		var running sync.WaitGroup
 		defer running.Wait()
 		r.redis.set(switchStuck)

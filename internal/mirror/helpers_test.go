@@ -3,6 +3,7 @@ package mirror_test
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -31,7 +32,7 @@ const (
 
 // A switchStore is a store in memory whose faults a test sets.
 type switchStore struct {
-	quota.Store
+	quota.ShareStore
 
 	mu      sync.Mutex
 	fault   switchFault
@@ -43,7 +44,7 @@ type switchStore struct {
 func newSwitchStore(t testing.TB) *switchStore {
 	store, err := memstore.New(&memstore.Options{Now: time.Now})
 	require.NoError(t, err)
-	return &switchStore{Store: store, changed: make(chan struct{})}
+	return &switchStore{ShareStore: store, changed: make(chan struct{})}
 }
 
 func (s *switchStore) set(fault switchFault) {
@@ -103,46 +104,71 @@ func (s *switchStore) Add(ctx context.Context, w quota.Write) quota.Result {
 	return s.Apply(ctx, []quota.Write{w})[0]
 }
 
-func (s *switchStore) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
+func (s *switchStore) count(ctx context.Context, n int, run func(context.Context) []quota.Result) []quota.Result {
 	answer := make(chan []quota.Result, 1)
-	err := s.call(ctx, true, func(ctx context.Context) error {
-		answer <- s.Store.Apply(ctx, writes)
-		return nil
-	})
-	if err == nil {
-		return <-answer
+	if err := s.call(ctx, true, func(ctx context.Context) error { answer <- run(ctx); return nil }); err != nil {
+		return slices.Repeat([]quota.Result{{Err: err}}, n)
 	}
-	results := make([]quota.Result, len(writes))
-	for i := range results {
-		results[i].Err = err
-	}
-	return results
+	return <-answer
 }
 
-func (s *switchStore) Lookup(ctx context.Context, keys []quota.Key) (counters []quota.Counter, err error) {
+func read[T any](ctx context.Context, s *switchStore, run func(context.Context) (T, error)) (value T, err error) {
 	err = s.call(ctx, false, func(ctx context.Context) (err error) {
-		counters, err = s.Store.Lookup(ctx, keys)
+		value, err = run(ctx)
 		return err
 	})
-	return counters, err
+	return value, err
+}
+
+func (s *switchStore) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
+	return s.count(ctx, len(writes), func(ctx context.Context) []quota.Result { return s.ShareStore.Apply(ctx, writes) })
+}
+
+func (s *switchStore) AddShares(ctx context.Context, changes []quota.ShareChange) []quota.Result {
+	return s.count(ctx, len(changes), func(ctx context.Context) []quota.Result { return s.ShareStore.AddShares(ctx, changes) })
+}
+
+func (s *switchStore) Lookup(ctx context.Context, keys []quota.Key) ([]quota.Counter, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	return read(ctx, s, func(ctx context.Context) ([]quota.Counter, error) { return s.ShareStore.Lookup(ctx, keys) })
+}
+
+func (s *switchStore) Shares(ctx context.Context, keys []quota.Key) ([]quota.SharedCounter, error) {
+	return read(ctx, s, func(ctx context.Context) ([]quota.SharedCounter, error) { return s.ShareStore.Shares(ctx, keys) })
+}
+
+func (s *switchStore) PutShares(ctx context.Context, shares []quota.Share) error {
+	return s.call(ctx, true, func(ctx context.Context) error { return s.ShareStore.PutShares(ctx, shares) })
 }
 
 func (s *switchStore) Put(ctx context.Context, counters []quota.Counter) error {
-	return s.call(ctx, true, func(ctx context.Context) error { return s.Store.Put(ctx, counters) })
+	return s.call(ctx, true, func(ctx context.Context) error { return s.ShareStore.Put(ctx, counters) })
 }
 
 func (s *switchStore) PutIDs(ctx context.Context, ids []quota.SeenID) error {
-	return s.call(ctx, true, func(ctx context.Context) error { return s.Store.PutIDs(ctx, ids) })
+	return s.call(ctx, true, func(ctx context.Context) error { return s.ShareStore.PutIDs(ctx, ids) })
 }
 
 func (s *switchStore) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
-	return s.call(ctx, true, func(ctx context.Context) error { return s.Store.Reserve(ctx, w, h, admit) })
+	return s.call(ctx, true, func(ctx context.Context) error { return s.ShareStore.Reserve(ctx, w, h, admit) })
 }
 
-// switchUnclosed lets a test look at a store, or share it, after its Switch closed.
-type switchUnclosed struct{ quota.Store }
+// unclosed lets a test look at a store, or share it, after its Switch closed. It
+// is no ShareStore.
+type unclosed struct{ quota.Store }
 
-func (switchUnclosed) Close() error { return nil }
+func (unclosed) Close() error { return nil }
+
+// withShares is unclosed that passes its store's shares on.
+type withShares struct{ unclosed }
+
+func (s withShares) Unwrap() quota.Store { return s.Store }
+
+func sharing(s quota.Store) quota.Store { return withShares{unclosed{s}} }
+
+func shareless(s quota.Store) quota.Store { return unclosed{s} }
 
 type switchLog struct {
 	mu   sync.Mutex
@@ -172,20 +198,34 @@ type switchRig struct {
 
 // switchTest runs test on a fake clock, which moves only while all goroutines wait.
 func switchTest(t *testing.T, mode quota.Mode, opts quota.SwitchOptions, test func(*switchRig)) {
-	synctest.Test(t, func(t *testing.T) { test(newSwitchRig(t, newSwitchStore(t), mode, opts)) })
+	synctest.Test(t, func(t *testing.T) { test(newSwitchRig(t, sharing, newSwitchStore(t), mode, opts)) })
 }
 
-func newSwitchRig(t *testing.T, redis *switchStore, mode quota.Mode, opts quota.SwitchOptions) *switchRig {
+// sharelessTest is switchTest on stores that keep no shares.
+func sharelessTest(t *testing.T, mode quota.Mode, opts quota.SwitchOptions, test func(*switchRig)) {
+	synctest.Test(t, func(t *testing.T) { test(newSwitchRig(t, shareless, newSwitchStore(t), mode, opts)) })
+}
+
+// eitherTest is both of them.
+func eitherTest(t *testing.T, mode quota.Mode, opts quota.SwitchOptions, test func(*switchRig)) {
+	t.Run("shares", func(t *testing.T) { switchTest(t, mode, opts, test) })
+	t.Run("no shares", func(t *testing.T) { sharelessTest(t, mode, opts, test) })
+}
+
+func newSwitchRig(t *testing.T, wrap func(quota.Store) quota.Store, redis *switchStore, mode quota.Mode, opts quota.SwitchOptions) *switchRig {
 	r := &switchRig{T: t, leveldb: newSwitchStore(t), redis: redis}
 	opts.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
 	var err error
-	r.Switch, err = quota.NewSwitch(switchUnclosed{r.leveldb}, switchUnclosed{r.redis}, mode, &opts)
+	r.Switch, err = quota.NewSwitch(wrap(r.leveldb), wrap(r.redis), mode, &opts)
 	require.NoError(t, err)
 	r.client, err = quota.New(r.Switch, &quota.Options{
 		Now:    time.Now,
 		Limits: func(context.Context, string) ([]quota.Limit, error) { return []quota.Limit{quota.MaxBytes(100)}, nil },
 	})
 	require.NoError(t, err)
+	if len(r.Stores()) == 2 {
+		r.sync() // of nothing, so that the stores are linked before a test plants in them
+	}
 	t.Cleanup(func() {
 		r.leveldb.set(switchHealthy)
 		r.redis.set(switchHealthy)
@@ -218,7 +258,7 @@ func (r *switchRig) key(user string) quota.Key { return quota.Key{User: user, Da
 
 func (r *switchRig) files(store *switchStore, user string) int {
 	r.Helper()
-	counters, err := store.Store.Lookup(r.Context(), []quota.Key{r.key(user)})
+	counters, err := store.ShareStore.Lookup(r.Context(), []quota.Key{r.key(user)})
 	require.NoError(r, err)
 	return int(counters[0].Files)
 }
@@ -226,7 +266,7 @@ func (r *switchRig) files(store *switchStore, user string) int {
 // plant writes to one store behind the Switch's back.
 func (r *switchRig) plant(store *switchStore, user string, files int64) {
 	r.Helper()
-	require.NoError(r, store.Store.Put(r.Context(), []quota.Counter{{Key: r.key(user), Usage: quota.Usage{Files: files}}}))
+	require.NoError(r, store.ShareStore.Put(r.Context(), []quota.Counter{{Key: r.key(user), Usage: quota.Usage{Files: files}}}))
 }
 
 func (r *switchRig) sync() quota.SyncReport {
@@ -238,5 +278,5 @@ func (r *switchRig) sync() quota.SyncReport {
 
 func (r *switchRig) requireEqual() {
 	r.Helper()
-	quotatest.RequireEqual(r.T, r.leveldb.Store, r.redis.Store)
+	quotatest.RequireEqual(r.T, r.leveldb.ShareStore, r.redis.ShareStore)
 }

@@ -97,7 +97,7 @@ func (m *mirror) mend(ctx context.Context) error {
 func (m *mirror) probe(ctx context.Context) error {
 	ask := func(store Store) func(context.Context) error {
 		return func(ctx context.Context) error {
-			_, err := store.Lookup(ctx, []Key{{"probe", driver.Epoch}})
+			_, err := store.Lookup(ctx, []Key{{User: "probe", Day: driver.Epoch}})
 			return err
 		}
 	}
@@ -121,11 +121,14 @@ func (m *mirror) probe(ctx context.Context) error {
 func (m *mirror) closeGap(ctx context.Context) error {
 	g := &m.closing
 	for ids := range slices.Chunk(slices.Collect(maps.Keys(g.ids)), copyPage) {
-		err := m.putIDs(ctx, driver.Map(ids, func(id userID) SeenID {
-			noted := g.ids[id]
-			return SeenID{id.user, id.id, ttlAfter(noted.ttl, time.Since(noted.at)), noted.unsure}
-		}))
-		if err != nil {
+		var due []SeenID
+		for _, id := range ids {
+			// Without its count, an id would turn away the event when it comes again.
+			if noted := g.ids[id]; noted.unsure || m.manages(id.user) {
+				due = append(due, SeenID{id.user, id.id, ttlAfter(noted.ttl, time.Since(noted.at)), noted.unsure})
+			}
+		}
+		if err := m.putIDs(ctx, due); err != nil {
 			return err
 		}
 		m.mu.Lock()
@@ -138,9 +141,7 @@ func (m *mirror) closeGap(ctx context.Context) error {
 		return err
 	}
 	for keys := range slices.Chunk(slices.Collect(maps.Keys(g.keys)), copyPage) {
-		// A counter that the leader lacks was never written through this Pair,
-		// or has expired.
-		report, err := m.repair(ctx, keys, true)
+		report, err := m.repair(ctx, keys, unasked)
 		if err != nil {
 			return err
 		}
@@ -212,7 +213,7 @@ func (m *mirror) recheck(ctx context.Context, all bool) error {
 		pace.Sleep(ctx, settled.Sub(now))
 	}
 	return eachPage(due, func(keys []Key) error {
-		report, err := m.repair(ctx, keys, true)
+		report, err := m.repair(ctx, keys, unasked)
 		if err == nil {
 			m.count(&m.mended, "mended", report.Copied)
 			m.postpone(keys)

@@ -19,7 +19,7 @@ func TestSwitchMendsWhatAFailedFollowerMissed(t *testing.T) {
 		"down": switchDown, "hung": switchHung, "stuck": switchStuck, "slow": switchSlow, "loses replies": switchLosesReply,
 	} {
 		t.Run(name, func(t *testing.T) {
-			switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+			eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 				r.upload("old")
 				time.Sleep(time.Second)
 				r.redis.set(fault)
@@ -48,7 +48,7 @@ func TestSwitchMendsWhatAFailedFollowerMissed(t *testing.T) {
 }
 
 func TestSwitchReportsTheGap(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		r.redis.set(switchDown)
 		r.upload("a", "b", "a")
 		require.ErrorIs(r, r.Flush(r.Context()), quota.ErrUnavailable)
@@ -65,7 +65,7 @@ func TestSwitchReportsTheGap(t *testing.T) {
 func TestSwitchBoundsItsMemoryAndStillMendsEverything(t *testing.T) {
 	const most = 50
 	for _, fault := range []switchFault{switchDown, switchStuck} {
-		switchTest(t, quota.Both, quota.SwitchOptions{MaxPending: most}, func(r *switchRig) {
+		eitherTest(t, quota.Both, quota.SwitchOptions{MaxPending: most}, func(r *switchRig) {
 			r.redis.set(fault)
 			for i, user := range quotatest.Users(1000) {
 				_, err := r.client.Apply(r.Context(), []quota.Event{{User: user, ID: "e", Delta: switchUpload, At: time.Now().AddDate(0, 0, -i%7)}})
@@ -87,7 +87,7 @@ func TestSwitchBoundsItsMemoryAndStillMendsEverything(t *testing.T) {
 }
 
 func TestSwitchDoesNotMirrorWhatTheLeaderRefused(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		r.leveldb.set(switchDown)
 		require.ErrorIs(r, r.event("u", "e").Err, quota.ErrUnavailable)
 		r.leveldb.set(switchHealthy)
@@ -99,12 +99,17 @@ func TestSwitchDoesNotMirrorWhatTheLeaderRefused(t *testing.T) {
 }
 
 func TestSwitchOverwritesAFollowersCounterThatRefusesAWrite(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		r.plant(r.redis, "full", math.MaxInt64)
 		r.upload("full", "other")
 		require.NoError(r, r.Flush(r.Context()))
+		status := r.Status()
+		assert.Equal(r, []int64{1, 1, 1}, []int64{status.Mirrored, status.Missed, status.Refused})
+		assert.Equal(r, math.MaxInt64, r.files(r.redis, "full"), "only the operator can say that it is wrong")
+
+		_, err := r.SyncWith(r.Context(), quota.Overwrite)
+		require.NoError(r, err)
 		r.requireEqual()
-		assert.Equal(r, quota.SwitchStatus{Mode: quota.Both, Mirrored: 1, Missed: 1, Mended: 1}, r.Status())
 	})
 }
 
@@ -131,7 +136,7 @@ func TestSwitchUndoesAWriteThatLandsAfterItsMend(t *testing.T) {
 }
 
 func TestSwitchUndoesACopyThatLandsLate(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		r.plant(r.leveldb, "u", 5)
 		r.redis.set(switchLosesReply)
 		_, err := r.Sync(r.Context())
@@ -148,7 +153,7 @@ func TestSwitchUndoesACopyThatLandsLate(t *testing.T) {
 }
 
 func TestSwitchFollowsAWriteThatTheLeaderDidNotAnswer(t *testing.T) {
-	switchTest(t, quota.BothRedisFirst, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.BothRedisFirst, quota.SwitchOptions{}, func(r *switchRig) {
 		r.redis.set(switchLosesReply)
 		require.ErrorIs(r, r.event("counted", "retried").Err, quota.ErrOutcomeUnknown)
 		require.ErrorIs(r, r.event("counted", "left").Err, quota.ErrOutcomeUnknown)
@@ -174,7 +179,7 @@ func TestSwitchFollowsAWriteThatTheLeaderDidNotAnswer(t *testing.T) {
 }
 
 func TestSwitchReportsAnIDThatCountsAgainAfterItsWindow(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		for range 2 {
 			w := quota.Write{Key: r.key("u"), Delta: switchUpload, ID: "e", IDWindow: time.Millisecond}
 			require.False(r, r.Add(r.Context(), w).Duplicate)
@@ -186,12 +191,54 @@ func TestSwitchReportsAnIDThatCountsAgainAfterItsWindow(t *testing.T) {
 	})
 }
 
+func TestSwitchWithoutSharesMendsNoIDWithoutItsCount(t *testing.T) {
+	sharelessTest(t, quota.Both, quota.SwitchOptions{Owns: func(string) bool { return false }}, func(r *switchRig) {
+		r.redis.set(switchDown)
+		require.NoError(r, r.event("u", "e").Err)
+		require.Error(r, r.Flush(r.Context()))
+		r.redis.set(switchHealthy)
+		require.NoError(r, r.SetMode(quota.BothRedisFirst))
+		assert.Equal(r, quota.Result{Total: switchUpload}, r.event("u", "e"))
+	})
+}
+
+func TestSwitchSendsNoRepairWhileAnEarlierOneMayLand(t *testing.T) {
+	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+		r.redis.set(switchHung)
+		r.upload("u")
+		require.Error(r, r.Flush(r.Context()))
+		r.redis.set(switchHealthy)
+		time.AfterFunc(time.Second, func() { r.redis.land() })
+		for range 100 {
+			time.Sleep(50 * time.Millisecond)
+			require.LessOrEqual(r, r.files(r.redis, "u"), 1)
+		}
+		r.requireEqual()
+	})
+}
+
+func TestSwitchNoticesAWriteThatLandsAfterTheLeadChanged(t *testing.T) {
+	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+		r.redis.set(switchHung)
+		r.upload("u")
+		require.Error(r, r.Flush(r.Context()))
+		r.redis.set(switchHealthy)
+		require.NoError(r, r.SetMode(quota.BothRedisFirst))
+		r.redis.land()
+		time.Sleep(time.Minute)
+		require.Contains(r, r.Status().Stale, "change the mode to both, sync")
+		require.NoError(r, r.SetMode(quota.Both))
+		r.sync()
+		assert.Equal(r, 1, r.files(r.redis, "u"))
+	})
+}
+
 func TestSwitchesShareOneRedis(t *testing.T) {
 	owner := func(prefix string) quota.SwitchOptions {
 		return quota.SwitchOptions{Owns: func(user string) bool { return strings.HasPrefix(user, prefix) }}
 	}
-	switchTest(t, quota.LevelDBOnly, owner("a"), func(a *switchRig) {
-		b := newSwitchRig(a.T, a.redis, quota.LevelDBOnly, owner("b"))
+	sharelessTest(t, quota.LevelDBOnly, owner("a"), func(a *switchRig) {
+		b := newSwitchRig(a.T, shareless, a.redis, quota.LevelDBOnly, owner("b"))
 		a.upload("a1")
 		b.upload("b1")
 		require.NoError(a, a.SetMode(quota.Both))

@@ -16,16 +16,19 @@ import (
 
 const (
 	// linger lets writes gather, which spares both sides most round trips.
-	linger = 2 * time.Millisecond
-	// expirySlack is how far the expiries of a counter in two stores may differ.
-	expirySlack = 400 * time.Millisecond
-	batchSize   = 1024
+	linger    = 2 * time.Millisecond
+	batchSize = 1024
 )
 
 // A mirror makes one store follow another, for as long as they keep those roles.
 type mirror struct {
 	*Pair
+	lead             int
 	leader, follower Store
+	// inStep says that the follower has all of the leader's, but for the queue and the gap.
+	inStep atomic.Bool
+	// mayLandLate says that a change to the follower got no answer. Only the sender uses it.
+	mayLandLate bool
 
 	ctx     context.Context // ends with the mirror
 	cancel  context.CancelCauseFunc
@@ -59,7 +62,7 @@ type queued struct {
 
 func (p *Pair) startMirror(lead int) *mirror {
 	m := &mirror{
-		Pair: p, leader: p.stores[lead], follower: p.stores[1-lead], jobs: make(chan func()), mending: make(mutex, 1),
+		Pair: p, lead: lead, leader: p.stores[lead], follower: p.stores[1-lead], jobs: make(chan func()), mending: make(mutex, 1),
 		wakeSender: make(chan struct{}, 1), wakeMender: make(chan struct{}, 1), doubts: map[Key]doubt{},
 	}
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
@@ -77,17 +80,21 @@ func (m *mirror) drainAndStop(cause error) {
 	m.stop(cause)
 }
 
-// stop waits a limited time, as a store that is stuck may ignore its context.
 func (m *mirror) stop(cause error) {
 	m.cancel(cause)
+	waitFor(&m.running, m.opts.Timeout)
+}
+
+// waitFor waits a limited time, as a store that is stuck may ignore its context.
+func waitFor(running *sync.WaitGroup, limit time.Duration) {
 	stopped := make(chan struct{})
 	go func() {
-		m.running.Wait()
+		running.Wait()
 		close(stopped)
 	}()
 	select {
 	case <-stopped:
-	case <-time.After(m.opts.Timeout):
+	case <-time.After(limit):
 	}
 }
 
@@ -182,77 +189,6 @@ func (m *mirror) whileSenderIdle(ctx context.Context, f func() error) error {
 // drain sends the writes that are queued now.
 func (m *mirror) drain(ctx context.Context) error {
 	return m.do(ctx, func() error { return m.send(m.queue.Len()) })
-}
-
-// send mirrors the first n writes of the queue, and returns the follower's
-// outage if there is one.
-func (m *mirror) send(n int) error {
-	for ; n > 0; n -= batchSize {
-		batch := m.queue.Head(min(n, batchSize))
-		var results []driver.Result
-		if writes := driver.Map(batch, func(q queued) Write { return q.Write }); m.outage.Err() == nil {
-			_ = m.onFollower(func(ctx context.Context) error { // recorded as the outage
-				results = m.apply(ctx, writes)
-				return outageAmong(ctx, writes, results)
-			})
-		}
-		m.sent(batch, results)
-	}
-	return m.outage.Err()
-}
-
-// apply splits writes where an id repeats, as it can once its window is over.
-func (m *mirror) apply(ctx context.Context, writes []Write) []driver.Result {
-	seen := map[userID]bool{}
-	for i, w := range writes {
-		if id := (userID{w.User, w.ID}); seen[id] {
-			return append(m.follower.Apply(ctx, writes[:i]), m.apply(ctx, writes[i:])...)
-		} else if w.ID != "" {
-			seen[id] = true
-		}
-	}
-	return m.follower.Apply(ctx, writes)
-}
-
-// outageAmong returns the first error that is about the store, and not about
-// one counter or one id that the store is unsure of.
-func outageAmong(ctx context.Context, writes []Write, results []driver.Result) error {
-	for i, result := range results {
-		switch err := result.Err; {
-		case err == nil, errors.Is(err, driver.ErrOverflow), errors.Is(err, driver.ErrCorrupt):
-		case errors.Is(err, driver.ErrOutcomeUnknown) && writes[i].ID != "" && ctx.Err() == nil:
-		default:
-			return err
-		}
-	}
-	return nil
-}
-
-// sent takes a batch off the queue. It has no results if it was not sent.
-func (m *mirror) sent(batch []queued, results []driver.Result) {
-	missed := 0
-	m.note(func() {
-		for i, w := range batch {
-			switch {
-			case results == nil:
-				m.noteWrite(w.Write, nil, false)
-				missed++
-			case results[i].Err != nil:
-				if errors.Is(results[i].Err, driver.ErrOutcomeUnknown) {
-					m.unansweredAt = time.Now()
-				}
-				m.noteWrite(w.Write, results[i].Err, false)
-				missed++
-			case results[i].Duplicate:
-				m.addSample([]Key{w.Key}) // it counted the event some other time, or has lost it
-			case results[i].Total == w.Delta && time.Since(w.at) > expirySlack:
-				m.noteKey(w.Key, nil) // the write made the counter, which would expire late too
-			}
-		}
-		m.queue.Advance(len(batch))
-	})
-	m.count(&m.missed, "missed", missed)
-	m.count(&m.mirrored, "mirrored", len(batch)-missed)
 }
 
 // onFollower makes a call of the follower. After an error, writes are noted

@@ -17,7 +17,7 @@ import (
 func TestMain(m *testing.M) { quotatest.Main(m) }
 
 func TestSwitchRefusesWhatCannotWork(t *testing.T) {
-	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
 		_, noStore := quota.NewSwitch(r.leveldb, nil, quota.Both, nil)
 		_, noMode := quota.NewSwitch(r.leveldb, r.redis, 4, nil)
 		_, negative := quota.NewSwitch(r.leveldb, r.redis, quota.Both, &quota.SwitchOptions{MaxPending: -1})
@@ -37,7 +37,7 @@ func TestSwitchUsesTheStoresOfItsMode(t *testing.T) {
 		quota.BothRedisFirst: {11, 21, 21, 2},
 		quota.RedisOnly:      {10, 21, 21, 1},
 	} {
-		switchTest(t, mode, quota.SwitchOptions{}, func(r *switchRig) {
+		eitherTest(t, mode, quota.SwitchOptions{}, func(r *switchRig) {
 			r.plant(r.leveldb, "u", 10)
 			r.plant(r.redis, "u", 20)
 			assert.EqualValues(r, want.answer, r.event("u", "").Total.Files, mode)
@@ -54,7 +54,7 @@ func TestSwitchUsesTheStoresOfItsMode(t *testing.T) {
 }
 
 func TestSwitchMirrorsCorrectionsAndCopies(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		ctx := r.Context()
 		r.upload("corrected")
 		require.NoError(r, r.Correct(ctx, []quota.Correction{{Key: r.key("corrected"), Old: switchUpload, New: quota.Usage{Files: 7}}})[0])
@@ -70,12 +70,12 @@ func TestSwitchMirrorsCorrectionsAndCopies(t *testing.T) {
 }
 
 func TestSwitchCloseDrainsButDoesNotWaitForEver(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		r.upload(quotatest.Users(3000)...)
 		require.NoError(r, r.Close())
 		r.requireEqual()
 	})
-	switchTest(t, quota.Both, quota.SwitchOptions{Timeout: time.Second}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{Timeout: time.Second}, func(r *switchRig) {
 		r.redis.set(switchStuck)
 		r.upload("u")
 		began := time.Now()
@@ -88,7 +88,7 @@ func TestSwitchCloseDrainsButDoesNotWaitForEver(t *testing.T) {
 func TestSwitchComparesReads(t *testing.T) {
 	var events sync.Map
 	observer := quota.Observer{Mirror: func(event string, n int) { events.Store(event, n) }}
-	switchTest(t, quota.Both, quota.SwitchOptions{CompareEvery: 1, Observer: observer}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{CompareEvery: 1, Observer: observer}, func(r *switchRig) {
 		read := func(user string) {
 			_, err := r.client.Range(r.Context(), user, r.client.Today().AddDays(-90), r.client.Today())
 			require.NoError(r, err)
@@ -114,7 +114,7 @@ func TestSwitchComparesReads(t *testing.T) {
 }
 
 func TestSwitchLetsAPausedWriteGiveUp(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
 		var running sync.WaitGroup
 		r.leveldb.set(switchStuck)
 		running.Go(func() { assert.NoError(r, r.event("first", "").Err) })

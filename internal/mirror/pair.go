@@ -2,11 +2,12 @@
 // one to the other under live writes. It is the machinery of quota.Switch.
 //
 //   - Callers use the leader alone, and never wait for the follower.
-//   - One goroutine, the sender, makes every write to the follower, so a copy
+//   - One goroutine, the sender, makes every write to the follower, so a repair
 //     has an exact place among the mirrored writes.
 //   - A write that fails is never sent again, as it may have counted. Its counter
-//     joins the gap, which another goroutine, the mender, has copied.
-//   - A counter is read for a copy only while no write of its user is under way.
+//     joins the gap, which another goroutine, the mender, repairs as package
+//     share decides.
+//   - A counter is read for a repair only while no write of its user is under way.
 //   - The lead changes only while all writes are paused and none is on its way.
 package mirror
 
@@ -17,6 +18,7 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/share"
 	"github.com/quota/quota/internal/userlock"
 )
 
@@ -25,9 +27,13 @@ type Options struct {
 	MaxPending, CompareEvery, SyncRate int
 	Timeout, Settle                    time.Duration
 	Owns                               func(user string) bool
-	KeepExtra                          bool
-	Logger                             *slog.Logger
-	Observe                            func(event string, n int)
+	// TTL is the longer of the stores'.
+	TTL time.Duration
+	// SharedFirst says that other processes may write to the first store too.
+	SharedFirst bool
+	KeepExtra   bool
+	Logger      *slog.Logger
+	Observe     func(event string, n int)
 }
 
 // A Mode says which of the two stores leads, and whether the other follows.
@@ -43,6 +49,7 @@ type Pair struct {
 	roles  atomic.Pointer[roles]
 	fence  userlock.Fence
 	holds  openHolds
+	links
 	stats
 
 	changing     mutex
@@ -55,10 +62,13 @@ type roles struct {
 	mirror *mirror // nil while no store follows
 }
 
-// New returns a Pair that must be stopped.
-func New(stores [2]Store, mode Mode, opts Options) *Pair {
+// New returns a Pair that must be stopped. shares are the stores again, or nil.
+func New(stores [2]Store, shares [2]share.Store, mode Mode, opts Options) *Pair {
 	p := &Pair{stores: stores, opts: opts, changing: make(mutex, 1)}
-	p.enterMode(mode)
+	p.shares, p.joining, p.recording, p.wakeJoiner = shares, make(mutex, 1), make(mutex, 1), make(chan struct{}, 1)
+	if p.enterMode(mode); p.keepsShares() {
+		p.startLinks()
+	}
 	return p
 }
 
@@ -88,8 +98,15 @@ func (p *Pair) Stop() {
 	p.interruptChange(driver.ErrClosed)
 	_ = p.changing.lock(context.Background()) // fails only when its context ends
 	defer p.changing.unlock()
-	if m := p.roles.Load().mirror; m != nil {
-		m.drainAndStop(driver.ErrClosed)
+	m := p.roles.Load().mirror
+	if p.keepsShares() {
+		p.stopJoiner()
+	}
+	if m == nil {
+		return
+	}
+	if m.drainAndStop(driver.ErrClosed); p.keepsShares() && m.lead == 0 && m.inStep.Load() && !m.isBehind() && !p.followerLed(0) {
+		p.recordInStep()
 	}
 }
 
@@ -111,6 +128,14 @@ func (p *Pair) Counted(w Write, result driver.Result) {
 func (p *Pair) Overwrote(key Key, err error) {
 	if m := p.roles.Load().mirror; m != nil {
 		m.mendLater([]Key{key}, err)
+	}
+}
+
+// Corrected is Overwrote for a correction by delta. Without shares no repair may
+// lower a counter, so the follower gets the change itself.
+func (p *Pair) Corrected(key Key, delta driver.Usage, err error) {
+	if p.Overwrote(key, err); err == nil && !p.keepsShares() {
+		p.Counted(Write{Key: key, Delta: delta}, driver.Result{})
 	}
 }
 

@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/quota/quota/internal/driver"
 )
 
 // A Status has the fields of quota.SwitchStatus.
@@ -14,7 +16,17 @@ type Status struct {
 	Queued, Unmended, Doubtful                    int
 	Overflowed                                    bool
 	Mirrored, Missed, Mended, Matches, Mismatches int64
+	Stale                                         string
+	Unsynced                                      bool
+	Refused                                       int64
+	Unsure                                        Unsure
 	Sync                                          Report
+}
+
+// Unsure counts the counters that may be wrong, and spans their days.
+type Unsure struct {
+	Counters int64
+	From, To driver.Day
 }
 
 // Status calls neither store.
@@ -23,8 +35,10 @@ func (p *Pair) Status() Status {
 	s := Status{
 		Mode: r.Mode, Mirrored: p.mirrored.Load(), Missed: p.missed.Load(), Mended: p.mended.Load(),
 		Matches: p.matches.Load(), Mismatches: p.mismatches.Load(), Sync: *cmp.Or(p.lastSync.Load(), &Report{}),
+		Stale: p.stale(), Refused: p.refused.Load(), Unsure: *cmp.Or(p.unsure.Load(), &Unsure{}),
 	}
 	if m := r.mirror; m != nil {
+		s.Unsynced = p.keepsShares() && !m.inStep.Load()
 		m.lock()
 		defer m.mu.Unlock()
 		if err := m.outage.Err(); err != nil {
@@ -42,6 +56,9 @@ const logEvery = 10 * time.Second
 type stats struct {
 	mirrored, missed, mended, matches, mismatches atomic.Int64
 	lastSync                                      atomic.Pointer[Report]
+	refused                                       atomic.Int64
+	lastRefusal                                   atomic.Pointer[string]
+	unsure                                        atomic.Pointer[Unsure]
 	loggedAt                                      sync.Map // message to time.Time
 }
 
@@ -49,6 +66,14 @@ func (p *Pair) count(total *atomic.Int64, event string, n int) {
 	if total.Add(int64(n)); n > 0 && p.opts.Observe != nil {
 		p.opts.Observe(event, n)
 	}
+}
+
+// noteUnsure runs in the sender.
+func (p *Pair) noteUnsure(key Key) {
+	u := cmp.Or(p.unsure.Load(), &Unsure{From: key.Day})
+	u = &Unsure{u.Counters + 1, min(u.From, key.Day), max(u.To, key.Day)}
+	p.unsure.Store(u)
+	p.warn("quota: a counter of the following store may be wrong, and no repair can tell; reconcile the days in the status", "user", key.User, "day", key.Day)
 }
 
 // warn logs each message once in a while. Callers' goroutines never log, as a

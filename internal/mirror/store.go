@@ -5,14 +5,15 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/share"
 )
 
 // A Store is what a Pair needs of a quota.Store, whose contract it has.
 type Store interface {
 	Apply(ctx context.Context, writes []Write) []driver.Result
 	ScanKeys(ctx context.Context, from, to driver.Day, visit func([]Key) error) error
-	Lookup(ctx context.Context, keys []Key) ([]Counter, error)
-	Put(ctx context.Context, counters []Counter) error
+	Lookup(ctx context.Context, keys []Key) ([]share.Counter, error)
+	Put(ctx context.Context, counters []share.Counter) error
 	ScanIDs(ctx context.Context, visit func([]SeenID) error) error
 	PutIDs(ctx context.Context, ids []SeenID) error
 	PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error
@@ -20,10 +21,7 @@ type Store interface {
 }
 
 // A Key names a counter.
-type Key struct {
-	User string
-	Day  driver.Day
-}
+type Key = driver.Key
 
 // A Write is a change to a counter.
 type Write struct {
@@ -31,12 +29,6 @@ type Write struct {
 	Delta    driver.Usage
 	ID       string
 	IDWindow time.Duration
-}
-
-// A Counter is a stored value with its remaining life.
-type Counter struct {
-	Key
-	driver.Value
 }
 
 // A SeenID is an event id that a store remembers.

@@ -3,36 +3,64 @@ package mirror
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
-	"time"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/share"
+	"github.com/quota/quota/internal/text"
 )
 
 // ErrNoFollower is the error of a sync in a mode that does not mirror.
 var ErrNoFollower = errors.New("no store follows")
 
+// ErrUnknownCounts is the error of a sync that needs a [share.Resolution].
+var ErrUnknownCounts = errors.New("the following store has counts of unknown origin")
+
 // A Report has the fields of quota.SyncReport.
-type Report struct{ Counters, Copied, Extra, Damaged, IDs int }
+type Report struct{ Counters, Copied, Extra, Damaged, IDs, Shared, Adopted, Refused, Unsure int }
 
 func (r Report) plus(page Report) Report {
-	return Report{r.Counters + page.Counters, r.Copied + page.Copied, r.Extra + page.Extra, r.Damaged + page.Damaged, r.IDs + page.IDs}
+	return Report{
+		r.Counters + page.Counters, r.Copied + page.Copied, r.Extra + page.Extra, r.Damaged + page.Damaged, r.IDs + page.IDs,
+		r.Shared + page.Shared, r.Adopted + page.Adopted, r.Refused + page.Refused, r.Unsure + page.Unsure,
+	}
 }
 
-// Sync makes the follower equal to the leader.
-func (p *Pair) Sync(ctx context.Context) (report Report, err error) {
+// Sync gives the follower all that it lacks of the leader's.
+func (p *Pair) Sync(ctx context.Context, resolution share.Resolution) (report Report, err error) {
 	r := p.roles.Load()
 	if !r.Mirrors {
 		return report, ErrNoFollower
 	}
 	p.lastSync.Store(&Report{})
-	pass := r.mirror.newPass(func(page Report) {
+	w := r.mirror.newPass(func(page Report) {
 		report = report.plus(page)
 		p.lastSync.Store(new(report))
 	})
-	err = inOrder(ctx, pass.mend, pass.copyIDs, pass.clearExtra, func(ctx context.Context) error { return pass.copyCounters(ctx, 0, 0) }, pass.mend)
-	return report, err
+	w.resolution = resolution
+	if err := inOrder(ctx, w.mend, w.rejoin); err != nil {
+		return report, err
+	}
+	refused, losses := p.refused.Load(), p.losses.Load()
+	if err := inOrder(ctx, w.copyIDs, w.checkExtra, func(ctx context.Context) error { return w.copyCounters(ctx, 0, 0) }, w.rejoin); err != nil {
+		return report, err
+	}
+	if n := p.refused.Load() - refused; n > 0 {
+		return report, fmt.Errorf("%w, in %s: %s", ErrUnknownCounts, text.Plural(n, "counter"), *p.lastRefusal.Load())
+	}
+	if p.losses.Load() != losses {
+		return report, fmt.Errorf("%w: a store lost its data during the sync", driver.ErrUnavailable)
+	}
+	if p.keepsShares() {
+		if err := within(ctx, p.opts.Timeout, func(ctx context.Context) error { return p.join(ctx, share.Settled) }); err != nil {
+			return report, err
+		}
+	}
+	if w.inStep.Store(true); report.Shared+report.Extra == 0 && w.ctx.Err() == nil {
+		p.setLed(1-r.Lead, false)
+	}
+	return report, w.mend(ctx)
 }
 
 func inOrder(ctx context.Context, steps ...func(context.Context) error) error {
@@ -47,41 +75,34 @@ func inOrder(ctx context.Context, steps ...func(context.Context) error) error {
 // A pass goes through a whole store at [Options.SyncRate].
 type pass struct {
 	*mirror
-	report func(page Report)
-	next   time.Time
+	throttle
+	resolution share.Resolution
+	report     func(page Report)
 }
 
 func (m *mirror) newPass(report func(page Report)) *pass {
-	return &pass{mirror: m, report: report}
+	return &pass{mirror: m, throttle: throttle{rate: m.opts.SyncRate}, report: report}
 }
 
-// throttle waits until n more items are due. It saves up no time for a burst.
-func (w *pass) throttle(ctx context.Context, n int) {
-	if w.opts.SyncRate > 0 {
-		pace.Sleep(ctx, time.Until(w.next))
-		w.next = time.Now().Add(time.Duration(n) * time.Second / time.Duration(w.opts.SyncRate))
+// rejoin finds out whether the stores are still those that were linked.
+func (m *mirror) rejoin(ctx context.Context) error {
+	if !m.keepsShares() {
+		return nil
 	}
-}
-
-// eachKey takes only the keys from a scan, whose values live writes outdate.
-func (w *pass) eachKey(ctx context.Context, store Store, from, to driver.Day, visit func([]Key) error) error {
-	return repage(func(yield func([]Key) error) error { return store.ScanKeys(ctx, from, to, yield) }, func(keys []Key) error {
-		w.throttle(ctx, len(keys))
-		return visit(keys)
-	})
+	return within(ctx, m.opts.Timeout, func(ctx context.Context) error { return m.join(ctx, "") })
 }
 
 func (w *pass) copyCounters(ctx context.Context, from, to driver.Day) error {
 	return w.eachKey(ctx, w.leader, from, to, func(keys []Key) error {
-		page, err := w.repair(ctx, keys, true)
+		page, err := w.repair(ctx, keys, share.Rules{Resolution: w.resolution, KeepExtra: true})
 		page.Extra = 0 // those expired since the scan
 		w.report(page)
 		return err
 	})
 }
 
-// clearExtra deals with the counters that only the follower has.
-func (w *pass) clearExtra(ctx context.Context) error {
+// checkExtra deals with the counters that only the follower has.
+func (w *pass) checkExtra(ctx context.Context) error {
 	return w.eachKey(ctx, w.follower, 0, 0, func(keys []Key) error {
 		var absent []Key
 		err := w.onLeader(ctx, func(ctx context.Context) error {
@@ -96,8 +117,8 @@ func (w *pass) clearExtra(ctx context.Context) error {
 		if err != nil || len(absent) == 0 {
 			return err
 		}
-		page, err := w.repair(ctx, absent, w.opts.KeepExtra)
-		w.report(Report{Extra: page.Extra})
+		page, err := w.repair(ctx, absent, share.Rules{Resolution: w.resolution, KeepExtra: w.opts.KeepExtra})
+		w.report(Report{Extra: page.Extra, Refused: page.Refused})
 		return err
 	})
 }
@@ -129,8 +150,8 @@ func (w *pass) copyIDs(ctx context.Context) error {
 func (w *pass) copyChosenIDs(ctx context.Context, choose func(SeenID) bool) error {
 	return repage(func(yield func([]SeenID) error) error {
 		return w.leader.ScanIDs(ctx, func(ids []SeenID) error {
-			defer w.throttle(ctx, len(ids))
-			return yield(slices.DeleteFunc(ids, func(id SeenID) bool { return !w.opts.Owns(id.User) || !choose(id) }))
+			defer w.wait(ctx, len(ids))
+			return yield(slices.DeleteFunc(ids, func(id SeenID) bool { return !w.manages(id.User) || !choose(id) }))
 		})
 	}, func(ids []SeenID) error {
 		err := w.putIDs(ctx, ids)

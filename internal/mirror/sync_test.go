@@ -14,7 +14,7 @@ import (
 )
 
 func TestSwitchSyncCopiesValuesExpiriesAndIDs(t *testing.T) {
-	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
+	eitherTest(t, quota.LevelDBOnly, quota.SwitchOptions{}, func(r *switchRig) {
 		r.upload("absent", "wrong")
 		r.plant(r.leveldb, "late", 1)
 		require.NoError(r, r.Add(r.Context(), quota.Write{Key: r.key("absent"), ID: "e", IDWindow: 24 * time.Second}).Err)
@@ -26,7 +26,9 @@ func TestSwitchSyncCopiesValuesExpiriesAndIDs(t *testing.T) {
 		require.NoError(r, r.SetMode(quota.Both))
 		r.upload("equal")
 
-		assert.Equal(r, quota.SyncReport{Counters: 4, Copied: 3, Extra: 1, IDs: 2}, r.sync())
+		report, err := r.SyncWith(r.Context(), quota.Overwrite)
+		require.NoError(r, err)
+		assert.Equal(r, quota.SyncReport{Counters: 4, Copied: 3, Extra: 1, IDs: 2}, report)
 		r.requireEqual()
 		assert.Equal(r, quota.SyncReport{Counters: 4, IDs: 2}, r.sync())
 
@@ -40,7 +42,7 @@ func TestSwitchSyncCopiesValuesExpiriesAndIDs(t *testing.T) {
 }
 
 func TestSwitchSyncCanKeepWhatOnlyTheFollowerHas(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{KeepExtra: true}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{KeepExtra: true}, func(r *switchRig) {
 		r.plant(r.redis, "extra", 3)
 		assert.Equal(r, quota.SyncReport{Extra: 1}, r.sync())
 		assert.Equal(r, 3, r.files(r.redis, "extra"))
@@ -48,7 +50,7 @@ func TestSwitchSyncCanKeepWhatOnlyTheFollowerHas(t *testing.T) {
 }
 
 func TestSwitchSyncIsPacedAndSafeToInterrupt(t *testing.T) {
-	switchTest(t, quota.LevelDBOnly, quota.SwitchOptions{SyncRate: 1000}, func(r *switchRig) {
+	eitherTest(t, quota.LevelDBOnly, quota.SwitchOptions{SyncRate: 1000}, func(r *switchRig) {
 		r.upload(quotatest.Users(3000)...)
 		require.NoError(r, r.SetMode(quota.Both))
 		ctx, cancel := context.WithTimeout(r.Context(), time.Second)
@@ -64,7 +66,7 @@ func TestSwitchSyncIsPacedAndSafeToInterrupt(t *testing.T) {
 }
 
 func TestSwitchSyncStopsWhenTheModeChanges(t *testing.T) {
-	switchTest(t, quota.Both, quota.SwitchOptions{SyncRate: 100}, func(r *switchRig) {
+	eitherTest(t, quota.Both, quota.SwitchOptions{SyncRate: 100}, func(r *switchRig) {
 		r.upload(quotatest.Users(1000)...)
 		time.AfterFunc(time.Second, func() { assert.NoError(r, r.SetMode(quota.LevelDBOnly)) })
 		_, err := r.Sync(r.Context())
@@ -75,7 +77,7 @@ func TestSwitchSyncStopsWhenTheModeChanges(t *testing.T) {
 // The follower is one upload behind on every counter, so each live write makes
 // it equal to what the scan saw a moment before.
 func TestSwitchSyncIsExactUnderLiveWrites(t *testing.T) {
-	r := newSwitchRig(t, newSwitchStore(t), quota.LevelDBOnly, quota.SwitchOptions{SyncRate: -1})
+	r := newSwitchRig(t, sharing, newSwitchStore(t), quota.LevelDBOnly, quota.SwitchOptions{SyncRate: -1})
 	users := quotatest.Users(600)
 	for _, user := range users {
 		require.NoError(t, r.event(user, "").Err)

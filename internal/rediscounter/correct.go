@@ -67,7 +67,7 @@ func (c *Counters) correctUnlocked(ctx context.Context, page []*Correction) (loc
 	cmds := make([]*redispipe.Command, 0, stride*len(page))
 	for _, f := range page {
 		cmds = append(cmds, redispipe.NewCommand(redispipe.Repeatable, "set", f.LockKey, token, "nx", "px", redisexpiry.Millis(lockLife)))
-		cmds = append(append(cmds, readValue(f.Key)...), redispipe.NewCommand(redispipe.InSequence, "exists", f.MarkKey))
+		cmds = append(append(cmds, ReadValue(f.Key)...), redispipe.NewCommand(redispipe.InSequence, "exists", f.MarkKey))
 	}
 	c.pipe.Run(ctx, cmds)
 
@@ -78,7 +78,7 @@ func (c *Counters) correctUnlocked(ctx context.Context, page []*Correction) (loc
 		if lock.Reply() != nil || lock.Doubt() != nil {
 			ours[f.LockKey] = token
 		}
-		current, err := valueOf(cmds[stride*i+1:])
+		current, err := ValueOf(cmds[stride*i+1:])
 		switch w.result.Err = cmp.Or(redispipe.FirstRefusal(lock, marked), err); {
 		case w.result.Err != nil:
 		case lock.Reply() == nil:

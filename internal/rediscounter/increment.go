@@ -76,7 +76,7 @@ func (inc *increment) plainResult() driver.Result {
 	if err := cmp.Or(redispipe.FirstRefusal(&inc.files, &inc.bytes), inc.files.Failure(), inc.bytes.Failure()); err != nil {
 		return driver.Result{Err: err}
 	}
-	total, err := parseUsage(inc.Key, []any{inc.files.Reply(), inc.bytes.Reply()})
+	total, err := ParseUsage(inc.Key, []any{inc.files.Reply(), inc.bytes.Reply()})
 	return driver.Result{Total: total, Err: err}
 }
 

@@ -45,10 +45,11 @@ func usageOf(read *redispipe.Command) (driver.Usage, error) {
 		return driver.Usage{}, read.Refusal()
 	}
 	fields, _ := read.Reply().([]any)
-	return parseUsage(read.Key(), fields)
+	return ParseUsage(read.Key(), fields)
 }
 
-func parseUsage(key string, fields []any) (driver.Usage, error) {
+// ParseUsage reads the two fields of a counter.
+func ParseUsage(key string, fields []any) (driver.Usage, error) {
 	if len(fields) == 2 {
 		files, filesOK := redispipe.Integer(fields[0])
 		bytes, bytesOK := redispipe.Integer(fields[1])
@@ -70,15 +71,16 @@ func (c *Counters) Range(ctx context.Context, keys []string) ([]driver.Usage, er
 
 // Lookup returns the value and expiry of each counter.
 func (c *Counters) Lookup(ctx context.Context, keys []string) ([]driver.Value, error) {
-	return redispipe.ReadEach(ctx, c.pipe, keys, readValue, valueOf)
+	return redispipe.ReadEach(ctx, c.pipe, keys, ReadValue, ValueOf)
 }
 
-func readValue(key string) []*redispipe.Command {
+// ReadValue returns the two commands whose replies [ValueOf] parses.
+func ReadValue(key string) []*redispipe.Command {
 	return append(Read(redispipe.InSequence, key), redisexpiry.ReadTTL(key))
 }
 
-// valueOf returns damage inside the Value, and any other failure beside it.
-func valueOf(reads []*redispipe.Command) (driver.Value, error) {
+// ValueOf returns damage inside the Value, and any other failure beside it.
+func ValueOf(reads []*redispipe.Command) (driver.Value, error) {
 	usage, err := usageOf(reads[0])
 	switch ttl := redisexpiry.TTL(reads[1]); {
 	case reads[1].Err() != nil, err != nil && !errors.Is(err, driver.ErrCorrupt):

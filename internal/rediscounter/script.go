@@ -57,6 +57,6 @@ func (inc *increment) scriptResult() driver.Result {
 	if reply[0] == scriptUnsure {
 		return inc.unsureResult()
 	}
-	total, err := parseUsage(inc.Key, reply[1:])
+	total, err := ParseUsage(inc.Key, reply[1:])
 	return driver.Result{Total: total, Duplicate: reply[0] == scriptDuplicate && err == nil, Err: err}
 }

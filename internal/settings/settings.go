@@ -1,0 +1,129 @@
+// Package settings keeps in a store the zone, TTL and date layout that it is
+// counted with, so that a process with others is told before it writes.
+package settings
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/quota/quota/internal/driver"
+)
+
+// ErrDiffer is the error of a zone or date layout that is not the store's.
+var ErrDiffer = errors.New("the store is counted with other settings")
+
+// DefaultDateLayout is the day in a Redis key, unless another is set.
+const DefaultDateLayout = "20060102"
+
+// The names of the records.
+const (
+	zoneRecord   = "zone"
+	ttlRecord    = "ttl"
+	layoutRecord = "date-layout"
+)
+
+// Settings have the zero value for what is not known.
+type Settings struct {
+	Zone       *time.Location
+	TTL        time.Duration
+	DateLayout string
+}
+
+// Read returns what a store has recorded.
+func Read(ctx context.Context, store driver.RecordStore) (Settings, error) {
+	records, err := store.Records(ctx)
+	if err != nil {
+		return Settings{}, err
+	}
+	return parse(records, nil)
+}
+
+// parse needs no zone database for a zone that has the name of ours.
+func parse(records map[string]string, ours *time.Location) (s Settings, err error) {
+	s.DateLayout = records[layoutRecord]
+	if name := records[zoneRecord]; name != "" {
+		if s.Zone, err = LoadZone(name); err != nil && ours != nil && ours.String() == name {
+			s.Zone, err = ours, nil
+		}
+	}
+	if text := records[ttlRecord]; text != "" && err == nil {
+		s.TTL, err = time.ParseDuration(text)
+	}
+	if err != nil {
+		return Settings{}, fmt.Errorf("%w, which cannot be read: %w", ErrDiffer, err)
+	}
+	return s, nil
+}
+
+// Record writes what s knows. Without replace, it leaves what the store has.
+func (s Settings) Record(ctx context.Context, store driver.RecordStore, replace bool) error {
+	records := map[string]string{layoutRecord: s.DateLayout}
+	if s.TTL != 0 {
+		records[ttlRecord] = s.TTL.String()
+	}
+	if s.Zone != nil {
+		if records[zoneRecord] = nameOf(s.Zone); records[zoneRecord] == "" {
+			return fmt.Errorf("%w: the zone %q has no name that other processes could load: use time.LoadLocation", driver.ErrInvalid, s.Zone)
+		}
+	}
+	for name, value := range records {
+		if value == "" {
+			continue
+		}
+		if err := store.PutRecord(ctx, name, value, replace); err != nil {
+			return fmt.Errorf("record the store's settings: %w", err)
+		}
+	}
+	return nil
+}
+
+// Forget removes a store's settings.
+func Forget(ctx context.Context, store driver.RecordStore) (err error) {
+	for _, name := range []string{zoneRecord, ttlRecord, layoutRecord} {
+		err = cmp.Or(err, store.PutRecord(ctx, name, "", true))
+	}
+	return err
+}
+
+// Check records s where the store has nothing, and compares it with the rest.
+// Of processes that start together, one records each setting and the others see it.
+func (s Settings) Check(ctx context.Context, store driver.RecordStore, logger *slog.Logger) error {
+	for written := false; ; written = true {
+		records, err := store.Records(ctx)
+		if err != nil {
+			return fmt.Errorf("read the store's settings: %w", err)
+		}
+		stored, err := parse(records, s.Zone)
+		complete := stored.Zone != nil && stored.TTL != 0 && (stored.DateLayout != "" || s.DateLayout == "")
+		if err = cmp.Or(err, s.Compare(stored)); err != nil || complete || written {
+			s.WarnOfTTL(stored, logger)
+			return err
+		}
+		if err := s.Record(ctx, store, false); err != nil {
+			return err
+		}
+	}
+}
+
+// Compare returns [ErrDiffer] for another zone or date layout.
+func (s Settings) Compare(stored Settings) error {
+	const change = "to change that on purpose, run quota settings --set"
+	switch {
+	case s.Zone != nil && stored.Zone != nil && !sameDays(s.Zone, stored.Zone):
+		return fmt.Errorf("%w: its days are those of %s, not %s; %s with --tz", ErrDiffer, stored.Zone, s.Zone, change)
+	case s.DateLayout != "" && stored.DateLayout != "" && s.DateLayout != stored.DateLayout:
+		return fmt.Errorf("%w: its date layout is %q, not %q; %s with date_layout in the URL", ErrDiffer, stored.DateLayout, s.DateLayout, change)
+	}
+	return nil
+}
+
+// WarnOfTTL logs another TTL.
+func (s Settings) WarnOfTTL(stored Settings, logger *slog.Logger) {
+	if s.TTL != 0 && stored.TTL != 0 && s.TTL != stored.TTL {
+		logger.Warn("quota: new counters get another TTL than the store has recorded; quota settings --set changes the record", "ttl", s.TTL, "recorded", stored.TTL)
+	}
+}
