@@ -15,7 +15,8 @@ import (
 // canal decodes a flat message, which holds the rows of one binlog event. Its
 // id and ts change on redelivery.
 func (d *decoder) canal(b *batch, m table.Object) error {
-	verb, sql, rows := m.Get("type").Text, m.Get("sql").Text, m.Get("data").Elements()
+	verb, sql, data := m.Get("type").Text, m.Get("sql").Text, m.Get("data")
+	rows := data.Elements()
 	c := change{
 		table:       tableName{database: m.Get("database").Text, table: m.Get("table").Text},
 		at:          m.Get("es"),
@@ -32,47 +33,48 @@ func (d *decoder) canal(b *batch, m table.Object) error {
 		return d.statement(b, c.table, "drop table t", SkipDDL)
 	case m.Get("isDdl").Text == "true":
 		return d.statement(b, c.table, sql, SkipDDL)
-	case !changesRows(verb) && !rows.More() && !m.Get("data").IsObject():
+	case !changesRows(verb) && !rows.More() && !data.IsObject():
 		return d.statement(b, c.table, sql, SkipControl)
 	case d.foreign(b, c.table):
 		return nil
 	case verb == "INIT": // the first load of Alibaba's DTS
 		b.skip(SkipSnapshot)
 		return nil
-	case m.Get("data").Text == "[]" && sql == "":
+	case data.Text == "[]" && sql == "":
 		b.skip(SkipControl)
 		return nil
 	case !rows.More():
 		return errors.New("the event has no rows: set binlog_format=ROW in MySQL")
 	}
-	return d.canalRows(b, &c, m)
+	return d.canalRows(b, &c, verb, rows)
 }
 
-func (d *decoder) canalRows(b *batch, c *change, m table.Object) error {
-	verb, rows, olds := m.Get("type").Text, m.Get("data").Elements(), m.Get("old").Elements()
-	count := length(rows)
-	if olds.More() && length(olds) != count {
-		olds = table.Elements{}
+func (d *decoder) canalRows(b *batch, c *change, verb string, rows table.Elements) error {
+	olds := d.message.Get("old").Elements()
+	row, old := rows.Next(), olds.Next()
+	count := 1 + length(rows)
+	if 1+length(olds) != count {
+		old, olds = table.Cell{}, table.Elements{}
 	}
 	// Without a primary key, different rows can look the same.
 	var twins map[string]int
-	if keys := m.Get("pkNames").Elements(); count > 1 && !keys.More() {
+	if count > 1 && length(d.message.Get("pkNames").Elements()) == 0 {
 		twins = map[string]int{}
 	}
 	var firstErr error
 	for i := range count {
-		row := rows.Next()
 		c.position = append(c.position[:0], c.at.Text, strconv.Itoa(twins[row.Text]))
 		if twins != nil {
 			twins[row.Text]++
 		}
-		err := d.setImages(c, verb, row, olds.Next())
+		err := d.setImages(c, verb, row, old)
 		if err == nil {
 			err = d.addChange(b, c)
 		}
 		if err != nil && firstErr == nil {
 			firstErr = inRow(err, i, count)
 		}
+		row, old = rows.Next(), olds.Next()
 	}
 	return firstErr
 }

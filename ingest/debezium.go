@@ -18,8 +18,8 @@ var errDecimal = errors.New("it looks like a DECIMAL in base64, whose scale only
 func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 	d.source = m.Get("source").Members(d.source)
 	source := func(name string) string { return d.source.Get(name).Text }
-	op, inSnapshot := m.Get("op").Text, source("snapshot") != "" && source("snapshot") != "false"
-	before, after := m.Get("before"), m.Get("after")
+	op, before, after, snapshot := m.Get("op").Text, m.Get("before"), m.Get("after"), source("snapshot")
+	inSnapshot := snapshot != "" && snapshot != "false"
 	c := change{
 		table:     tableName{source("db"), source("schema"), source("table")},
 		at:        d.source.Get("ts_ms"),
@@ -27,10 +27,11 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 		translate: d.translateDebezium,
 	}
 	switch {
-	case m.Index("ddl") >= 0 && inSnapshot: // It drops each table before it describes it.
-		b.skip(SkipDDL)
-		return nil
 	case m.Index("ddl") >= 0:
+		if inSnapshot { // It drops each table before it describes it.
+			b.skip(SkipDDL)
+			return nil
+		}
 		return d.statement(b, c.table, debeziumDDL(m), SkipDDL)
 	case m.Index("op") < 0, op == "m":
 		b.skip(SkipControl)
@@ -70,15 +71,16 @@ func debeziumDDL(m table.Object) string {
 
 func (d *decoder) locate(c *change) {
 	source := func(name string) string { return d.source.Get(name).Text }
+	lsn, file := source("lsn"), source("file")
 	switch {
-	case source("connector") == "postgresql" || source("lsn") != "":
-		c.position, c.fullImage = []string{source("lsn"), source("txId")}, postgresFullImage
+	case source("connector") == "postgresql" || lsn != "":
+		c.position, c.fullImage = []string{lsn, source("txId")}, postgresFullImage
 	case source("gtid") != "": // Unlike file and pos, it outlasts a failover.
 		c.position = []string{source("gtid"), source("row")}
 	default:
-		c.position = []string{c.at.Text, source("file"), source("pos"), source("row")}
+		c.position = []string{c.at.Text, file, source("pos"), source("row")}
 	}
-	if source("file") == "" && source("lsn") == "" { // SQL Server, Db2, Oracle and TiCDC
+	if file == "" && lsn == "" { // SQL Server, Db2, Oracle and TiCDC
 		for _, name := range []string{"change_lsn", "commit_lsn", "event_serial_no", "scn", "rs_id", "ssn", "commit_ts"} {
 			if part := source(name); part != "" {
 				c.logPosition += part + " "

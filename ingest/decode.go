@@ -34,6 +34,7 @@ type decoder struct {
 	format      Format             // of the last message
 	tables      map[tableName]bool // that count
 	firstTable  string
+	lastTable   tableName // to be added to tables
 	schema      debeziumSchema
 	recurrences recurrences
 

@@ -69,13 +69,14 @@ func (d *decoder) foreign(b *batch, name tableName) bool {
 
 // countTable notes a table whose changes count.
 func (d *decoder) countTable(name tableName) error {
-	if d.tables[name] || len(d.tables) == notedTables {
+	if name == d.lastTable && name.table != "" || d.tables[name] || len(d.tables) == notedTables {
 		return nil
 	}
 	if err := d.expectTable(name.String()); err != nil {
 		return err
 	}
-	d.tables[name.clone()] = true
+	d.lastTable = name.clone()
+	d.tables[d.lastTable] = true
 	d.notes.Assume(notes.Tables, "%s", text.Safe(name.String()))
 	return nil
 }

@@ -43,7 +43,7 @@ func (s syntax) split(line string, separator byte, cells []Cell) ([]Cell, error)
 			field = line[:end]
 		}
 		var err error
-		cell := Cell{sheet, strings.TrimSpace(field)}
+		cell := Cell{sheet, trimSpace(field)}
 		switch {
 		case cell.Text == `\N`, cell.Text == "NULL" && separator != hiveSeparator:
 			cell.Kind = Null
@@ -66,6 +66,14 @@ func (s syntax) split(line string, separator byte, cells []Cell) ([]Cell, error)
 		}
 	}
 	return cells, nil
+}
+
+// trimSpace is [strings.TrimSpace], and quicker where there is none.
+func trimSpace(s string) string {
+	if s != "" && s[0]-'!' <= '~'-'!' && s[len(s)-1]-'!' <= '~'-'!' {
+		return s
+	}
+	return strings.TrimSpace(s)
 }
 
 // cutQuoted splits text, which follows an opening quote, at the closing one.

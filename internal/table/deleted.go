@@ -23,7 +23,7 @@ var (
 	timeName = regexp.MustCompile(`(at|time|date|on|ts|stamp|to|until)$|^(date|time|gmt)`)
 	flagName = regexp.MustCompile(`del|remov|trash|purge|discard`)
 	// endOfTime matches what lies past the calendar or at its ends, which need not parse.
-	endOfTime = regexp.MustCompile(`^(-\d{4}|-?infinity$|0000-|9999-|\+?\d{5,}-\d\d-|253402[23]\d{5}|214748364[67]$)| bc$`)
+	endOfTime = regexp.MustCompile(`^(-\d{4}|.{8,40} bc$|-?infinity$|0000-|9999-|\+?\d{5,}-\d\d-|253402[23]\d{5}|214748364[67]$)`)
 )
 
 // A marker is a column that marks a row as deleted. Its name tells how to read a

@@ -93,7 +93,7 @@ func (r *Reader) splitRecord() error {
 		first.escapes = nowhere
 	}
 	if len(r.syntaxes) == 1 || !hasEscape && (!hasQuote || first.quotes == last.quotes) {
-		if r.cells, r.splitErr = first.split(line, r.separator, r.cells); !isOpen(r.splitErr) {
+		if r.cells, r.splitErr = first.split(line, r.separator, r.cells); r.splitErr == nil || !isOpen(r.splitErr) {
 			return nil
 		}
 	}
@@ -112,7 +112,7 @@ func (r *Reader) splitRecord() error {
 	disagrees := func(g reading) bool { return g.err == nil && !r.agree(g, chosen) }
 	// Both kinds of backslash are common, but in TSV.
 	if i := slices.IndexFunc(readings, disagrees); i >= 0 && readings[i].quotes == chosen.quotes && r.separator != '\t' {
-		if r.header != exportHeader {
+		if !r.mayBeExport(chosen) {
 			chosen.err = ErrBackslash
 			return r.take(chosen)
 		}
@@ -122,6 +122,12 @@ func (r *Reader) splitRecord() error {
 		r.opts.Notes.Assume(notes.Format, "%s (--dialect)", syntaxWords[chosen.syntax])
 	}
 	return r.take(chosen)
+}
+
+// mayBeExport reports whether quota export could have written the record. It quotes
+// only where it must.
+func (r *Reader) mayBeExport(g reading) bool {
+	return r.header == exportHeader && strings.Contains(r.raw, `"`) == strings.ContainsAny(g.cells[0].Text, `",`)
 }
 
 func isOpen(err error) bool { return errors.Is(err, errOpenQuote) || errors.Is(err, errOpenEscape) }
@@ -175,7 +181,7 @@ func (r *Reader) readAs(s syntax) reading {
 func (r *Reader) readOn(g *reading) {
 	open := g.err
 	alone, _ := plain.split(r.Raw(), r.separator, nil)
-	maySwallow := r.opts.Dialect != Standard && r.opts.Dialect != Spark && len(alone) >= r.widths[0]
+	maySwallow := r.opts.Dialect != Standard && r.opts.Dialect != Spark && !strings.HasPrefix(r.header, `"`) && len(alone) >= r.widths[0]
 	for g.fatal = true; isOpen(g.err); g.lines++ {
 		line, err := r.lines.peek(g.size)
 		switch g.size += len(line); {
@@ -192,7 +198,9 @@ func (r *Reader) readOn(g *reading) {
 		}
 		start := "x"
 		if errors.Is(g.err, errOpenQuote) {
-			start = `"`
+			if start = `"`; !strings.Contains(line, `"`) {
+				continue
+			}
 		}
 		g.cells, g.err = g.split(start+chomp(line), r.separator, g.cells)
 	}

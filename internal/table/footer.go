@@ -10,10 +10,10 @@ import (
 )
 
 var (
-	// ruledLine also matches the end of PostgreSQL's COPY data.
-	ruledLine = regexp.MustCompile(`^(\\\.|[-+|=:,;\s]*(---|===)[-+|=:,;\s]*)$`)
+	// ruledLine also matches the end of PostgreSQL's COPY data, and Markdown's fence.
+	ruledLine = regexp.MustCompile(`^(\\\.|\x60{3}|[-+|=:,;\s]*(---|===)[-+|=:,;\s]*)$`)
 	// rowCount matches what psql, sqlcmd, mysql and SQL*Plus print under a result.
-	rowCount = regexp.MustCompile(`^\((\d+) rows?( affected)?\)$|^(\d+) rows? (in set|selected)`)
+	rowCount = regexp.MustCompile(`^(?:\((\d+) rows?( affected)?\)$|(\d+) rows? (in set|selected))`)
 )
 
 // totalLabels says of each whether it is too odd a name for a user.
@@ -59,7 +59,7 @@ func (r *Reader) isFooter() (bool, error) {
 // setAsideFooter takes what became of the current line, and returns it unless the
 // line is a footer or a total.
 func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
-	if err != nil || row.Skip == Filtered {
+	if (err != nil || row.Skip == Filtered) && len(r.raw) <= bufferSize {
 		if is, err := r.isFooter(); is {
 			return Row{Skip: Footer}, err
 		}
@@ -68,7 +68,7 @@ func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
 	if t.records++; row.Skip == Filtered {
 		return row, nil
 	}
-	if label, odd := r.totalLabel(); label != "" {
+	if label, odd := r.totalLabel(err != nil); label != "" {
 		usage := (&rowReader{Mapper: r.mapper, cells: r.cells}).usage()
 		adds := func(s sum) bool {
 			// Two users may well have equal rows.
@@ -96,11 +96,14 @@ func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
 	return row, err
 }
 
-// totalLabel returns the user's cell, if it reads like "Total" or "ann Total".
-func (r *Reader) totalLabel() (label string, odd bool) {
+// totalLabel returns the user's cell, or the first one of a bad row, if it reads like
+// "Total" or "ann Total".
+func (r *Reader) totalLabel(bad bool) (label string, odd bool) {
 	const suffix, longest = " total", len("total général")
 	if i, found := r.mapper.Position(User); found && len(r.cells) >= r.widths[0] {
-		label = r.cells[i].Text
+		if label = r.cells[i].Text; label == "" && bad {
+			label = r.cells[0].Text
+		}
 	}
 	if rest, ok := strings.CutPrefix(label, r.tally.lastUser); ok && strings.EqualFold(rest, suffix) {
 		return label, true

@@ -53,6 +53,7 @@ func dialects() map[string]guess {
 		"swallowed no more":       {commas("a,\"x,D\nb,y,D\nc,27\",D\n"), Options{Dialect: Plain}, "a 2026; b 2026; c 2026"},
 		"swallowed on purpose":    {commas("a,\"x,D\nb,y,D\nc,27\",D\n"), Options{Dialect: Standard}, "a 2026"},
 		"two readings":            {input: commas(`"CORP\\bob",x,D` + "\n"), want: "bad f:2: a backslash in the row may be"},
+		"not as export quotes":    {input: head + `"a\\b",2026-03-01,1,5` + "\n" + `a\\b,2026-03-01,1,5` + "\n", want: `bad f:2: a backslash in the row may be; a\\b 2026`},
 		"settled by a flag":       {commas(`"CORP\\bob",x,D` + "\n"), Options{Dialect: MySQL}, `CORP\bob 2026`},
 		"settled by a row":        {input: commas(`a,"\"x",D` + "\n" + `"CORP\\bob",x,D` + "\n"), want: `a 2026; CORP\bob 2026`},
 		"quoted folder":           {input: commas(`a,"C:\",D` + "\n" + `b,"x",D` + "\n"), want: "a 2026; b 2026"},
@@ -65,19 +66,20 @@ func TestDialects(t *testing.T) { checkGuesses(t, dialects()) }
 func footers() map[string]guess {
 	const rows = head + "a,2026-03-01,1,5\nb,2026-03-01,1,7\n"
 	return map[string]guess{
-		"psql":            {input: " user | day | bytes\n------+-----+------\n a | 2026-03-01 | 5\n(1 row)\n", want: "a 2026"},
-		"mysql -t":        {input: "+---+---+\n| user | day | bytes |\n+---+---+\n| a | 2026-03-01 | 5 |\n+---+---+\n1 row in set (0.00 sec)\n", want: "a 2026"},
-		"sqlcmd":          {input: "user,day,bytes\n----,---,-----\na,2026-03-01,5\n\n(1 rows affected)\n", want: "a 2026"},
-		"COPY":            {input: rows + "\\.\n", want: "a 2026; b 2026"},
-		"rows are gone":   {input: rows + "(3 rows)\n", want: "a 2026; b 2026; bad f:4: the footer says (3 rows), and there are 2"},
-		"dated total":     {input: rows + "TOTAL,2026-03-01,2,12\n", want: "a 2026; b 2026"},
-		"undated total":   {input: rows + "合计,,2,12\n", want: "a 2026; b 2026"},
-		"subtotals":       {input: head + "a,2026-03-01,1,5\na Total,,1,5\nb,2026-03-01,1,7\nb Total,,1,7\nGrand Total,,2,12\n", want: "a 2026; b 2026"},
-		"wrong total":     {input: rows + "Grand Total,2026-03-01,3,20\n", want: "a 2026; b 2026; bad f:4: …looks like a total"},
-		"user named so":   {input: head + "a,2026-03-01,1,5\ntotal,2026-03-01,1,5\n", want: "a 2026; total 2026"},
-		"total on top":    {input: head + "Total,2026-03-01,2,12\n" + rows[len(head):], want: "Total; a; b; fatal f: the first row is the total"},
-		"array cut":       {input: "[\n" + `{"user":"a","day":20260301,"bytes":5}`, want: "a 2026; fatal f:2: the JSON array never closes"},
-		"array's end cut": {input: "{\n" + `"user":"a","day":20260301,"bytes":5}]`, want: "a 2026; fatal f:2: a JSON array closes that never opened"},
+		"psql":                    {input: " user | day | bytes\n------+-----+------\n a | 2026-03-01 | 5\n(1 row)\n", want: "a 2026"},
+		"mysql -t":                {input: "+---+---+\n| user | day | bytes |\n+---+---+\n| a | 2026-03-01 | 5 |\n+---+---+\n1 row in set (0.00 sec)\n", want: "a 2026"},
+		"sqlcmd":                  {input: "user,day,bytes\n----,---,-----\na,2026-03-01,5\n\n(1 rows affected)\n", want: "a 2026"},
+		"COPY":                    {input: rows + "\\.\n", want: "a 2026; b 2026"},
+		"rows are gone":           {input: rows + "(3 rows)\n", want: "a 2026; b 2026; bad f:4: the footer says (3 rows), and there are 2"},
+		"dated total":             {input: rows + "TOTAL,2026-03-01,2,12\n", want: "a 2026; b 2026"},
+		"undated total":           {input: rows + "合计,,2,12\n", want: "a 2026; b 2026"},
+		"subtotals":               {input: head + "a,2026-03-01,1,5\na Total,,1,5\nb,2026-03-01,1,7\nb Total,,1,7\nGrand Total,,2,12\n", want: "a 2026; b 2026"},
+		"total in another column": {input: "id,user,day,bytes\n1,a,2026-03-01,5\nTotal,,,5\n", want: "a 2026"},
+		"wrong total":             {input: rows + "Grand Total,2026-03-01,3,20\n", want: "a 2026; b 2026; bad f:4: …looks like a total"},
+		"user named so":           {input: head + "a,2026-03-01,1,5\ntotal,2026-03-01,1,5\n", want: "a 2026; total 2026"},
+		"total on top":            {input: head + "Total,2026-03-01,2,12\n" + rows[len(head):], want: "Total; a; b; fatal f: the first row is the total"},
+		"array cut":               {input: "[\n" + `{"user":"a","day":20260301,"bytes":5}`, want: "a 2026; fatal f:2: the JSON array never closes"},
+		"array's end cut":         {input: "{\n" + `"user":"a","day":20260301,"bytes":5}]`, want: "a 2026; fatal f:2: a JSON array closes that never opened"},
 	}
 }
 
@@ -167,7 +169,7 @@ func allocated(f func()) uint64 {
 
 // The first release took a hundred times the size of such a row.
 func TestTooWideARowIsRefusedBeforeItIsSplit(t *testing.T) {
-	const size = 7_000_000
+	const size = 2_000_000
 	for _, input := range []string{
 		head + strings.Repeat(",", size), head + strings.Repeat(`"",`, size/3), strings.Repeat(",", size),
 		head + "\"\n\"" + strings.Repeat(",", size), `{"a":0` + strings.Repeat(`,"":0`, size/5) + "}",

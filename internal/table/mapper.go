@@ -238,10 +238,10 @@ func (r *rowReader) time() time.Time {
 		role = Day
 	}
 	return read(r, role, func(c Cell) (time.Time, error) {
-		s := strings.TrimSpace(c.Text)
+		s := trimSpace(c.Text)
 		switch {
 		case role == Day:
-			s = strings.TrimSpace(day)
+			s = trimSpace(day)
 		case day != "" && isTimeOfDay(s):
 			s = day + " " + s
 		}

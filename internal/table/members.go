@@ -19,14 +19,21 @@ func (c Cell) Members(o Object) Object {
 	if o == nil {
 		o = Object{}
 	}
+	isObject, hasEscapes := c.IsObject(), strings.IndexByte(c.Text, '\\') >= 0
 	for rest := trimPunctuation(c.Text[1:]); len(rest) > 1 && len(o) <= MaxColumns; {
 		var name, value string
-		if c.IsObject() {
-			name, rest = cutValue(rest)
-			name = unquote(name)
+		if isObject {
+			end := stringEnd(rest, 0)
+			if name = rest[1 : end-1]; hasEscapes {
+				name = unquote(rest[:end])
+			}
+			rest = trimPunctuation(rest[end:])
 		}
-		value, rest = cutValue(rest)
-		o = append(o, Member{name, cellOf(value)})
+		if value, rest = cutValue(rest); value[0] == '"' && !hasEscapes {
+			o = append(o, Member{name, Cell{Exact, value[1 : len(value)-1]}})
+		} else {
+			o = append(o, Member{name, cellOf(value)})
+		}
 	}
 	return o
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/quota/quota/internal/notes"
 )
@@ -137,6 +138,9 @@ func (r *Reader) nextLine() (err error) {
 
 // isBlank also allows the Ctrl-Z with which DOS tools end a file.
 func isBlank(line string) bool {
+	if line != "" && line[0] > ' ' && line[0] < utf8.RuneSelf {
+		return false
+	}
 	line = strings.TrimSpace(line)
 	return line == "" || line == "\x1a"
 }

@@ -55,6 +55,9 @@ func unitOf(name string) string {
 }
 
 func parseQuantity(c Cell, mark Decimal, units map[string]int64) (int64, error) {
+	if n, ok := shortNumber(c.Text); ok {
+		return n, nil
+	}
 	if n, err := strconv.ParseInt(c.Text, 10, 64); err == nil {
 		return n, nil
 	}
@@ -135,6 +138,18 @@ func splitNumber(digits string, mark Decimal) (whole, fraction string, ok bool) 
 		}
 	}
 	return "", "", false
+}
+
+// shortNumber reads digits that are too few to overflow, quicker than strconv does.
+func shortNumber(s string) (n int64, ok bool) {
+	const mostDigits = 18
+	for i := range len(s) {
+		if !isDigit(s[i]) {
+			return 0, false
+		}
+		n = 10*n + int64(s[i]-'0')
+	}
+	return n, s != "" && len(s) <= mostDigits
 }
 
 func isDigit(c byte) bool { return '0' <= c && c <= '9' }

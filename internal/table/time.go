@@ -230,9 +230,9 @@ func isTimeOfDay(s string) bool {
 
 // number returns zero for what is no number.
 func number[N ~int | ~int64](digits string) N {
-	if !isDigits(digits) {
+	n, ok := shortNumber(digits)
+	if !ok {
 		return 0
 	}
-	n, _ := strconv.ParseInt(digits, 10, 64)
 	return N(n)
 }

@@ -75,10 +75,22 @@ func Unpad(value string) (string, bool) {
 	return s, utf8.ValidString(s) && strings.IndexByte(s, 0) < 0 && !isUUID
 }
 
+// isWord holds for most ids, which need no further look.
+func isWord(s string) bool {
+	for i := range len(s) {
+		if c := s[i]; !isDigit(c) && (c|0x20 < 'a' || c|0x20 > 'z') && c != '_' && c != '-' {
+			return false
+		}
+	}
+	return true
+}
+
 // parseName reads a user or an event id, which are text however they look.
 func parseName(c Cell) (string, error) {
 	s := c.Text
 	switch {
+	case c.Kind != Number && isWord(s), isDigits(s):
+		return s, nil
 	case c.Kind == Binary:
 		if plain, ok := Unpad(s); ok {
 			return plain, nil
