@@ -59,6 +59,7 @@ func TestIngestSummary(t *testing.T) {
            the change events of Debezium
   tables   media.files
   columns  user=user_id, each row is one file, bytes=size; not used: created_at, id, name
+  times    days are those of UTC, on which the changes were made
   deletes  rows that are removed and rows that deleted_at marks, on the day of the delete
 
 Counted 8 events of 3 users on 2 days (2026-03-01 to 2026-03-02): 1 file, 300 B.

@@ -32,6 +32,7 @@ func TestReconcileReportsCorrectsAndUndoes(t *testing.T) {
 	assert.Equal(t, `Assumed
   format   CSV, UTF-8
   columns  user=user, day=day, files=files, bytes=bytes
+  times    days are those of UTC, and times without a zone are in UTC (--source-tz)
   deletes  no column marks them
 
 2026-02-28 (UTC): 3 rows in the source, 1 for other days

@@ -175,7 +175,7 @@ func TestDryRunShowsAndWritesNothing(t *testing.T) {
 	assert.Equal(t, `Assumed
   format   CSV, UTF-8
   columns  user=uid (account_id could be the user too), time=time, each row is one file, bytes=size, id=id; not used: account_id
-  times    those without a zone are in UTC (--source-tz)
+  times    days are those of UTC, and times without a zone are in UTC (--source-tz)
   deletes  no column marks them
 
 day          files           bytes  user of the first events

@@ -220,7 +220,10 @@ func (s *session) join(ctx context.Context, brokers []string, o Options) (err er
 	defer stop()
 	every, _ := s.client.OptValue(kgo.AutoCommitInterval).(time.Duration)
 	committer.Go(func() { s.commitOften(running, every) })
-	return s.run(ctx)
+	if err = s.run(ctx); !s.counted && !o.Since.IsZero() {
+		s.warn("no message has counted, so no offset is committed: a new group needs its since again at the next start")
+	}
+	return err
 }
 
 // groupOptions follow the partitions as they come and go, and then call the

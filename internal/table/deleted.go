@@ -108,7 +108,7 @@ func (r *rowReader) readMarker(m marker, c Cell) (deleted bool, on quota.Day, er
 	case r.opts.Images:
 		return true, on, nil
 	}
-	t, err = r.resolve(t, form)
+	t, err = resolve(t, form, r.opts.SourceLocation, r.opts.Location)
 	return true, quota.DayOf(t), err
 }
 

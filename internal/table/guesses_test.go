@@ -150,7 +150,7 @@ func TestEveryGuessIsNoted(t *testing.T) {
 		"format: CSV with semicolons, UTF-8, gzip",
 		"columns: user=uid (creator_id could be the user too), time=time, each row is one file (qty could be the files too), " +
 			"bytes=Size (MB) in MB; not used: creator_id, qty, state",
-		"times: those without a zone are in +08:00 (--source-tz)",
+		"times: days are those of UTC, and times without a zone are in +08:00 (--source-tz)",
 		"deletes: rows that deleted or deleted_at marks, on the day of the delete if it is given, or else of the upload (state could mark them too: see --where)",
 	}, n.Assumptions())
 	require.Len(t, n.Warnings(), 2)

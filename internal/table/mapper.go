@@ -29,7 +29,6 @@ type finding uint32
 
 const (
 	anyRow finding = 1 << iota
-	bareTime
 	nullSize
 	paddedUser
 	markersDiffer
@@ -251,7 +250,7 @@ func (r *rowReader) time() time.Time {
 		}
 		t := written
 		if err == nil {
-			t, err = r.resolve(written, form)
+			t, err = resolve(written, form, r.opts.SourceLocation, r.opts.Location)
 		}
 		if err != nil {
 			return t, fmt.Errorf("%s %w", show(s), err)
@@ -261,13 +260,6 @@ func (r *rowReader) time() time.Time {
 		}
 		return t, err
 	})
-}
-
-func (m *Mapper) resolve(t time.Time, form timeForm) (time.Time, error) {
-	if form == wallClock && m.first(bareTime) {
-		m.opts.Notes.Assume(notes.Times, "those without a zone are in %s (--source-tz)", m.opts.SourceLocation)
-	}
-	return resolve(t, form, m.opts.SourceLocation, m.opts.Location)
 }
 
 // checkDay refuses a day that is not the date of the row's time in any zone that

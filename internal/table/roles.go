@@ -333,6 +333,11 @@ func (l *layout) explain() {
 		chosen[len(chosen)-1] += "; not used: " + shortList(unused, bare)
 	}
 	l.opts.Notes.Assume(notes.Columns, "%s", strings.Join(chosen, ", "))
+	if l.opts.Timeless {
+		l.opts.Notes.Assume(notes.Times, "days are those of %s, on which the changes were made", l.opts.Location)
+	} else {
+		l.opts.Notes.Assume(notes.Times, "days are those of %s, and times without a zone are in %s (--source-tz)", l.opts.Location, l.opts.SourceLocation)
+	}
 	if len(l.opts.Where) > 0 {
 		l.opts.Notes.Assume(notes.Rows, "only those where %s", describeConditions(l.opts.Where))
 	}
