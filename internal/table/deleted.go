@@ -82,18 +82,18 @@ func (r *rowReader) readMarker(m marker, c Cell) (deleted bool, on quota.Day, er
 	switch {
 	case s == "-1" && (m.isFlag || m.isTime):
 		return m.isFlag, on, nil
-	case (!isTime || m.isFlag) && endOfTime.MatchString(strings.ToLower(s)):
+	case (!isTime || !m.isTime) && endOfTime.MatchString(strings.ToLower(s)):
 		return false, on, nil
 	}
 	if isDigits(s) {
 		switch n, _ := strconv.Atoi(s); {
 		case n == 0:
 			return false, on, nil
-		case m.isFlag && (!isTime || t.Year() < firstRealYear && form == instant || len(s) >= len("100000000000000000")):
+		case m.isFlag && (!isTime || len(s) >= len("100000000000000000")), !m.isTime && form == instant && t.Year() < firstRealYear:
 			return true, on, nil // Some schemas put a 2 there, or the row's id.
 		case m.isTime && len(s) == len("20513") && c.Kind == Number: // days since 1970
 			t, form, err = time.Unix(0, 0).UTC().AddDate(0, 0, n), dateOnly, nil
-		case m.isTime && len(s) != len("46082") && !isTime: // the epoch in some zone, or the end of time
+		case m.isTime && len(s) >= len("1000") && len(s) != len("46082") && !isTime: // the epoch in some zone, or the end of time
 			return false, on, nil
 		}
 	}

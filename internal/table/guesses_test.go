@@ -125,12 +125,13 @@ func TestSoftDeletes(t *testing.T) {
 			},
 			"2026-03-05": {"2026-03-05T10:00:00Z", "20260305", "1772704800", "1772704800000"},
 		},
+		"tombstone": {live: {"0", "253402300799000"}, own: {"1", "123456789"}},
 		"del_flag": {
 			live: {"0", "N", "False", `\0`, "0x00", "b'0'"},
 			own:  {"1", "2", "-1", "Y", "TRUE", "\x01", "123456789", "2034567890123456789"},
 		},
 	} {
-		mapper, err := NewMapper([]string{"user", "day", "bytes", column}, Options{})
+		mapper, err := NewMapper([]string{"user", "day", "bytes", column}, Options{Columns: Columns{Deleted: column}})
 		require.NoError(t, err)
 		for want, texts := range values {
 			for _, text := range texts {
