@@ -1,11 +1,8 @@
 package limitsfile
 
 import (
-	"bytes"
 	"cmp"
-	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"strings"
@@ -40,7 +37,7 @@ func errorAt(n *yaml.Node, format string, args ...any) error {
 }
 
 func parse(data []byte, ttl time.Duration) (*contents, error) {
-	root, err := decode(data)
+	root, err := onlyDocument(data)
 	if err != nil {
 		return nil, err
 	}
@@ -78,25 +75,6 @@ func parse(data []byte, ttl time.Duration) (*contents, error) {
 		c.users[user.Value], err = p.plan(value)
 		return err
 	})
-}
-
-// decode returns the root of the only document.
-func decode(data []byte) (*yaml.Node, error) {
-	var first, second yaml.Node
-	decoder := yaml.NewDecoder(bytes.NewReader(data))
-	err := decoder.Decode(&first)
-	if errors.Is(err, io.EOF) {
-		return nil, errors.New("the file is empty")
-	}
-	if err == nil {
-		if err = decoder.Decode(&second); errors.Is(err, io.EOF) {
-			return first.Content[0], nil
-		}
-	}
-	if err == nil {
-		return nil, errorAt(&second, "a second document starts here")
-	}
-	return nil, errors.New(strings.TrimPrefix(err.Error(), "yaml: "))
 }
 
 // eachEntry walks a mapping, which may be absent or blank.
