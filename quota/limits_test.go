@@ -63,3 +63,13 @@ func TestABadLimitsFileStopsEachCommand(t *testing.T) {
 		assert.Contains(t, c.exits(exitFailed, append(args, "--limits", bad+".missing")...).stderr, "limits.yaml.missing")
 	}
 }
+
+func TestLimitsUseTheRecordedZoneAndTTL(t *testing.T) {
+	c := newCLI(t)
+	c.ok("add", "007", "--bytes", "1", "--tz", "+13:00", "--store", c.leveldb("data")+"?ttl=32d")
+	limits := c.file("limits.yaml", somePlans)
+	got := c.exits(exitDone, "limits", "007", "--limits", limits)
+	assert.Contains(t, got.stdout, "2026-04-01 00:00 +13:00")
+	assert.Empty(t, got.stderr)
+	assert.Contains(t, c.ok("top", "--from", "today"), "From 2026-03-02 to 2026-03-02: 1 user")
+}

@@ -37,8 +37,8 @@ With --limits it shows each user's fullest limit as it is now, whatever the peri
 	flags.IntVarP(&query.N, "number", "n", 20, "print `N` users")
 	flags.StringVar(&limits, "limits", "", "show how much they have used of the limits in `FILE`")
 	flags.IntVar(&opts.Rate, "rate", 0, "read at most `N` counters a second")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		switch _, _, err := period.days(); {
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		switch opts.From, opts.To, err = period.days(); {
 		case err != nil:
 			return err
 		case query.By != quota.Bytes && query.By != quota.Files:
@@ -52,7 +52,6 @@ With --limits it shows each user's fullest limit as it is now, whatever the peri
 		if err != nil {
 			return err
 		}
-		opts.From, opts.To = period.from.day(), period.to.day() // in the store's zone
 		return a.top(cmd.Context(), reader, opts, query)
 	}
 	return cmd

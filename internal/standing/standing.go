@@ -172,5 +172,8 @@ func (l Limit) Outlook() string {
 
 // Moment returns a time for people, to the second unless it is on the minute.
 func Moment(t time.Time) string {
-	return strings.Replace(t.Format("2006-01-02 15:04:05 MST"), ":00 ", " ", 1)
+	if t.Second() == 0 {
+		return t.Format("2006-01-02 15:04 MST")
+	}
+	return t.Format("2006-01-02 15:04:05 MST")
 }

@@ -1,0 +1,133 @@
+// Package erase removes all that a store has about one user: counters, event
+// ids, holds, and the records of corrections and migrations.
+//
+// It forgets the user's event ids too, so an event that is sent again counts
+// again. Stop the user's uploads and let queues drain first. docs/operating.md
+// lists what else can bring a user back.
+package erase
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/quota/quota"
+)
+
+// Options configure [User]. The zero value is a dry run.
+type Options struct {
+	// Apply removes what is found.
+	Apply bool
+	// Redis is the client of the [quota.RedisStore], if there is one.
+	Redis redis.UniversalClient
+	// KeepUnknown leaves alone the keys that would be in [Report.Unknown].
+	KeepUnknown bool
+}
+
+// A Count is how much a store has about a user.
+type Count struct {
+	Counters int `json:"counters"`
+	IDs      int `json:"ids"`
+	Holds    int `json:"holds"`
+	// Records are all else, such as the marks of corrections.
+	Records int `json:"records"`
+}
+
+// A Report is what was removed, or in a dry run would be.
+type Report struct {
+	Count
+	// Unknown are keys in Redis that start with the store's prefix and the user's
+	// hash tag, and expire, but are of no kind that this version writes. They are
+	// removed, since a later version may have written them.
+	Unknown Keys `json:"unknown"`
+	// Kept are such keys without an expiry, which quota never writes. They stay.
+	Kept Keys `json:"kept"`
+}
+
+// Keys are a number of keys, with the names of the first few.
+type Keys struct {
+	Count int      `json:"count"`
+	Names []string `json:"names,omitempty"`
+}
+
+// An Eraser is a store that can remove what it keeps itself. Call [User], which
+// checks the user and also reaches the stores behind it.
+type Eraser interface {
+	Erase(ctx context.Context, user string, apply bool) (Count, error)
+}
+
+// User erases user from store and from all stores behind it: those of a
+// [quota.Switch] in its present mode, and the one that a method Unwrap returns.
+// Each must be a [quota.RedisStore] or an [Eraser], or nothing is removed.
+//
+// It scans the store, or in a cluster the user's shard. After an error, part may
+// be removed. It is safe to repeat. opts may be nil.
+func User(ctx context.Context, store quota.Store, user string, opts *Options) (Report, error) {
+	j := job{user: user, Options: *cmp.Or(opts, &Options{})}
+	if err := cmp.Or(j.key().Validate(), j.plan(store)); err != nil {
+		return Report{}, err
+	}
+	for _, step := range j.steps {
+		if err := step(ctx); err != nil {
+			return j.report, err
+		}
+	}
+	return j.report, nil
+}
+
+type job struct {
+	Options
+	user     string
+	steps    []func(context.Context) error
+	hasRedis bool
+	report   Report
+}
+
+// key is any one of the user's.
+func (j *job) key() quota.Key { return quota.Key{User: j.user, Day: quota.DayOf(time.Time{})} }
+
+// plan adds steps from the outside in, as what an outer store has yet to pass on
+// would bring the user back.
+func (j *job) plan(store quota.Store) error {
+	switch store := store.(type) {
+	case *quota.Switch:
+		if j.Apply {
+			j.steps = append(j.steps, store.Flush)
+		}
+		var err error
+		for _, inner := range store.Stores() {
+			err = errors.Join(err, j.plan(inner))
+		}
+		return err
+	case *quota.RedisStore:
+		if j.Redis == nil || j.hasRedis {
+			return fmt.Errorf("%w: erase from each RedisStore in a call of its own, with its client in Options.Redis", quota.ErrInvalid)
+		}
+		j.hasRedis = true
+		j.steps = append(j.steps, func(ctx context.Context) error { return j.inRedis(ctx, store) })
+		return nil
+	}
+	eraser, erases := store.(Eraser)
+	if erases {
+		j.steps = append(j.steps, func(ctx context.Context) error {
+			found, err := eraser.Erase(ctx, j.user, j.Apply)
+			j.report.add(found)
+			return err
+		})
+	}
+	if wrapper, wraps := store.(interface{ Unwrap() quota.Store }); wraps {
+		return j.plan(wrapper.Unwrap())
+	}
+	if !erases {
+		return fmt.Errorf("%w: a %T has no method Erase or Unwrap", quota.ErrInvalid, store)
+	}
+	return nil
+}
+
+func (c *Count) add(more Count) {
+	*c = Count{c.Counters + more.Counters, c.IDs + more.IDs, c.Holds + more.Holds, c.Records + more.Records}
+}
