@@ -50,13 +50,16 @@ func BenchmarkMillionCounters(b *testing.B) {
 		server := redistest.Start(b)
 		redis := "redis://" + server.Addr
 		require.Equal(b, counters, measure("to-redis", "migrate", leveldb, redis).Copied)
-		withShares := usedMemory(b, server)
-		require.Zero(b, measure("finish", "migrate", "--finish", leveldb, redis).Copied)
-		b.ReportMetric((withShares-usedMemory(b, server))/counters, "share-B/counter")
-		b.ReportMetric(usedMemory(b, server)/counters, "B/counter")
 		require.Equal(b, counters, measure("diff", "diff", leveldb, redis).Compared)
 		require.Equal(b, counters, measure("back", "migrate", redis, "leveldb:"+b.TempDir()).Copied)
 		require.Equal(b, counters, measure("to-leveldb", "migrate", leveldb, "leveldb:"+b.TempDir()).Copied)
+		withShares := usedMemory(b, server)
+		for cursor, more := uint64(0), true; more; more = cursor != 0 {
+			var shares []string
+			shares, cursor = server.Admin.Scan(b.Context(), cursor, "*:shares:*", 10_000).Val()
+			require.NoError(b, server.Admin.Del(b.Context(), append(shares, "none")...).Err())
+		}
+		b.ReportMetric((withShares-usedMemory(b, server))/counters, "share-B/counter")
 		server.Kill()
 	}
 	b.ReportMetric(0, "ns/op")

@@ -10,6 +10,10 @@ import (
 	"sync/atomic"
 )
 
+// keptRoom is the most that an empty queue keeps, so that a busy one makes no
+// garbage and a burst's memory is given back.
+const keptRoom = 2048
+
 // A Queue is empty and ready for use as its zero value.
 type Queue[T any] struct {
 	size  atomic.Int64 // includes the places that are reserved
@@ -58,7 +62,12 @@ func (q *Queue[T]) Advance(n int, kept ...T) {
 	defer q.mu.Unlock()
 	gone := n - len(kept)
 	clear(q.items[:gone])
-	if q.items = q.items[gone:]; len(q.items) == 0 {
+	switch {
+	case gone < len(q.items):
+		q.items = q.items[gone:]
+	case cap(q.items) <= keptRoom:
+		q.items = q.items[:0]
+	default:
 		q.items = nil
 	}
 	copy(q.items, kept)
