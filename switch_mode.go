@@ -22,7 +22,7 @@ const (
 	// BothRedisFirst answers from Redis, and mirrors writes to LevelDB, which
 	// keeps the way back open.
 	BothRedisFirst
-	// RedisOnly leaves LevelDB alone.
+	// RedisOnly leaves LevelDB's counters alone.
 	RedisOnly
 )
 
