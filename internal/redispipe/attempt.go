@@ -10,10 +10,6 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// gateAt is the argument that a [sendGate] stands in for: after the name and
-// the key, which hooks and routers read, unless the command ends sooner.
-const gateAt = 2
-
 var (
 	errResent = errors.New("the Redis client tried to send a command again that may have run")
 	// placeholder is sent for a command whose caller has left.
@@ -23,24 +19,31 @@ var (
 // An attempt is one try of a command, as go-redis sees it.
 type attempt struct {
 	redis.Cmd
-	batch *batch
-	cmds  []*Command // those that it is made for
-	args  []any
+	batch    *batch
+	cmds     []*Command // those that it is made for
+	args     []any
+	scripted bool
 
-	guardedAt int
-	guarded   any // the argument in whose place the gate stands
-	text      []byte
+	// The gate stands at gateAt in place of gated. A command that is only a name
+	// and a key has none, and counts as sent once its arguments have been read.
+	gateAt int
+	gated  any
+	text   []byte
 
 	sent     bool
 	answered bool
 	err      error
 }
 
-// load keeps args, and puts the gate among them.
+// load keeps args, and puts the gate among them where no hook or router looks for
+// a key: after the key, or in place of a script.
 func (w *attempt) load(b *batch, args []any) *attempt {
-	w.batch, w.args, w.sent, w.answered, w.err = b, args, false, false, nil
-	if w.guardedAt = min(gateAt, len(args)-1); w.guardedAt > 0 {
-		w.guarded, args[w.guardedAt] = args[w.guardedAt], (*sendGate)(w)
+	w.batch, w.args, w.gateAt, w.sent, w.answered, w.err = b, args, 0, false, false, nil
+	if len(args) > 2 {
+		if w.gateAt = 2; w.scripted {
+			w.gateAt = 1
+		}
+		w.gated, args[w.gateAt] = args[w.gateAt], (*sendGate)(w)
 	}
 	w.Cmd = *redis.NewCmd(context.Background(), args...)
 	return w
@@ -51,9 +54,12 @@ func (w *attempt) NoRetry() bool { return true }
 
 // Args leaves out a command whose caller has left. It can be called at any time.
 func (w *attempt) Args() []any {
-	if len(w.cmds) > 0 && w.cmds[0].isCancelled() {
-		return placeholder
+	for _, c := range w.cmds {
+		if c.isCancelled() || w.gateAt == 0 && !c.sendState.beginSend() {
+			return placeholder
+		}
 	}
+	w.sent = w.sent || w.gateAt == 0
 	return w.shownArgs()
 }
 
@@ -99,7 +105,7 @@ func (w *attempt) outcome(cause error) (sent bool, reply any, err error) {
 		err = w.Err()
 	}
 	// If a hook has taken the gate out, nothing says that it was not sent.
-	sent = w.sent || w.args[w.guardedAt] != any((*sendGate)(w))
+	sent = w.sent || w.gateAt > 0 && w.args[w.gateAt] != any((*sendGate)(w))
 	switch {
 	case sent && err == nil && w.Val() != nil:
 		return true, w.Val(), nil
@@ -126,11 +132,11 @@ func (g *sendGate) MarshalBinary() ([]byte, error) {
 		}
 	}
 	g.sent, g.answered, g.err = true, false, nil
-	g.text = appendArg(g.text[:0], g.guarded)
+	g.text = appendArg(g.text[:0], g.gated)
 	return g.text, nil
 }
 
-func (g *sendGate) String() string { return string(appendArg(nil, g.guarded)) }
+func (g *sendGate) String() string { return string(appendArg(nil, g.gated)) }
 
 func changedNothing(err error) bool {
 	return errors.Is(err, errStale) || isReply(err) && (isTransient(err) || isRejection(err.Error()))

@@ -55,7 +55,7 @@ func (b *batch) add(q *nodeQueue, r *Request) {
 			b.attempts = append(b.attempts, new(attempt).load(b, []any{"asking"}))
 		}
 		w := b.nextAttempt()
-		w.cmds = append(w.cmds[:0], c)
+		w.cmds, w.scripted = append(w.cmds[:0], c), c.script != nil
 		b.attempts = append(b.attempts, w.load(b, append(w.args[:0], c.finalArgs()...)))
 	}
 }
@@ -71,7 +71,7 @@ func (b *batch) nextAttempt() *attempt {
 func (b *batch) merge(c *Command) {
 	if n := len(b.mergedCalls); n == 0 || !b.mergedCalls[n-1].takes(c) {
 		f := mergedCalls.Get().(*mergedCall)
-		f.script = c.script
+		f.script, f.scripted = c.script, true
 		b.mergedCalls, b.attempts = append(b.mergedCalls, f), append(b.attempts, f)
 	}
 	f := b.mergedCalls[len(b.mergedCalls)-1]
@@ -105,7 +105,9 @@ func (b *batch) run(q *nodeQueue) error {
 	}
 
 	err := q.node.exec(b, replicaWait)
+	connected := b.begun.Load()
 	for _, w := range b.alone {
+		connected = connected || w.sent
 		w.cmds[0].record(w.outcome(err))
 	}
 	for _, f := range b.mergedCalls {
@@ -115,7 +117,6 @@ func (b *batch) run(q *nodeQueue) error {
 	if replicaWait > 0 {
 		unreplicated = b.replicationError(opts.Replicas, err)
 	}
-	connected := b.begun.Load()
 	b.complete(q, unreplicated)
 	if err != nil && (!connected && !isReply(err) || isTimeout(err)) {
 		return err
