@@ -2,6 +2,7 @@ package leveldbstore_test
 
 import (
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
@@ -200,6 +201,30 @@ func TestSweepRunsByItself(t *testing.T) {
 		}
 		require.NoError(t, store.Close())
 		time.Sleep(time.Minute) // lets goleveldb's last goroutine end
+	})
+}
+
+func TestOnlyAClockThatStaysAheadHasAnythingSwept(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		// run returns how many counters a process that lives for so long leaves behind.
+		run := func(ahead, life time.Duration) int {
+			store := open(t, dir, &leveldbstore.Options{SweepEvery: life / 10, Now: func() time.Time { return time.Now().Add(ahead) }})
+			time.Sleep(life)
+			synctest.Wait()
+			report, err := store.Check(t.Context())
+			require.NoError(t, errors.Join(err, store.Close()))
+			time.Sleep(time.Minute) // lets goleveldb's last goroutine end
+			return report.Counters + report.Expired
+		}
+		store := open(t, dir, nil)
+		require.NoError(t, errors.Join(store.Add(t.Context(), write("u", "")).Err, store.Close()))
+		const month = 31 * 24 * time.Hour
+		for _, ahead := range []time.Duration{month, month, 0, 0, month} {
+			assert.Equal(t, 1, run(ahead, time.Second))
+		}
+		assert.Equal(t, 1, run(0, 2*time.Hour))
+		assert.Zero(t, run(month, 2*time.Hour))
 	})
 }
 

@@ -1,17 +1,9 @@
 package main
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/pem"
 	"fmt"
-	"net"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -92,6 +84,10 @@ func TestClusterURL(t *testing.T) {
 	require.NotZero(t, shard)
 	cluster.Primaries[0].Kill()
 	assert.Contains(t, c.ok("get", "a", "--store", url), "5 B", "another user's shard is dead")
+	cluster.AwaitFailed(cluster.Primaries[0])
+	assert.Contains(t, c.ok("get", "a", "--store", url), "5 B")
+	assert.Contains(t, c.exits(exitFound, "doctor", "--store", url).stdout, "the primary does not answer")
+	c.exits(exitFailed, "export", "--store", url+"?retry_for=10ms")
 }
 
 func TestSentinelURL(t *testing.T) {
@@ -106,11 +102,9 @@ func TestSentinelURL(t *testing.T) {
 
 func TestTLSURLWithAPrivateCA(t *testing.T) {
 	c := newCLI(t)
-	cert, key := selfSigned(c)
-	port := servertest.FreePort(t)
-	server := redistest.Start(t, fmt.Sprint("tls-port ", port),
-		"tls-cert-file "+cert, "tls-key-file "+key, "tls-ca-cert-file "+cert, "tls-auth-clients no")
-	url := fmt.Sprint("rediss://127.0.0.1:", port)
+	certificate := redistest.NewCertificate(t)
+	server, addr := redistest.StartTLS(t, certificate)
+	url, cert, key := "rediss://"+addr, certificate.CertFile, certificate.KeyFile
 
 	countsIn(c, url+"?tls_ca="+cert)
 	assert.Contains(t, c.exits(exitFailed, "get", "a", "--store", url).stderr, "unknown authority")
@@ -121,21 +115,50 @@ func TestTLSURLWithAPrivateCA(t *testing.T) {
 	countsIn(c, url+"/1?tls_ca="+cert+"&tls_cert="+cert+"&tls_key="+key)
 }
 
-// selfSigned writes one certificate that serves as authority, server and client.
-func selfSigned(c *cli) (certFile, keyFile string) {
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	require.NoError(c.t, err)
-	template := &x509.Certificate{
-		Subject:   pkix.Name{CommonName: "test"},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-		IsCA: true, BasicConstraintsValid: true, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
+func TestAServerWhoseSnapshotFailedCanBeRead(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
+	c.env["QUOTA_STORE"] = "redis://" + server.Addr
+	c.ok("add", "a", "--bytes", "5")
+	server.FailSnapshot()
+	assert.Contains(t, c.ok("get", "a"), "5 B")
+	assert.Contains(t, c.ok("export"), "a,2026-03-01,1,5")
+	assert.Contains(t, c.exits(exitFailed, "add", "a").stderr, "MISCONF")
+	assert.Contains(t, c.exits(exitFound, "doctor").stdout, "MISCONF")
+}
+
+func TestNoCommandTakesAPartOfAClusterForTheWhole(t *testing.T) {
+	t.Parallel()
+	cluster, c := redistest.StartCluster(t, 3, 0), newCLI(t)
+	whole := "redis-cluster://" + cluster.Addrs()[0]
+	countsIn(c, whole)
+	c.ok("add", "a")
+	truth := c.file("truth.csv", "user,day,files,bytes\na,2026-03-01,1,5\n")
+	refused := func(url, why string) {
+		for _, args := range [][]string{
+			{"export", "--store", url}, {"migrate", url, c.leveldb("copy")}, {"diff", url, c.leveldb("data")}, {"reap", "*", "--store", url},
+			{"reconcile", truth, "--from", "2026-03-01", "--to", "2026-03-01", "--allow-open-day", "--store", url},
+		} {
+			assert.Contains(t, c.exits(exitFailed, args...).stderr, why, args)
+		}
+		assert.Contains(t, c.exits(exitFound, "doctor", "--store", url).stdout, why)
 	}
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	require.NoError(c.t, err)
-	private, err := x509.MarshalPKCS8PrivateKey(key)
-	require.NoError(c.t, err)
-	write := func(name, kind string, der []byte) string {
-		return c.file(name, string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
+	refused("redis://"+cluster.Addrs()[0], "redis-cluster://")
+	redistest.BeginMove(0, cluster.Primaries[0], cluster.Primaries[1])
+	refused(whole, "slots are moving")
+}
+
+func TestADatabaseOfAClusterWorksWhereTheServerHasIt(t *testing.T) {
+	t.Parallel()
+	var config []string
+	if strings.Contains(redistest.Start(t).Admin.Info(t.Context(), "server").Val(), "valkey_version:9") {
+		config = append(config, "cluster-databases 2")
 	}
-	return write("cert.pem", "CERTIFICATE", cert), write("key.pem", "PRIVATE KEY", private)
+	c, node := newCLI(t), redistest.StartCluster(t, 1, 0, config...).Primaries[0]
+	url := "redis-cluster://" + node.Addr + "/1"
+	if config == nil {
+		assert.Contains(t, c.exits(exitFailed, "add", "a", "--store", url).stderr, "SELECT is not allowed in cluster mode")
+		return
+	}
+	countsIn(c, url)
+	assert.Zero(t, node.Admin.DBSize(t.Context()).Val())
 }

@@ -2,8 +2,7 @@ package doctor
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -15,8 +14,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/keyscan"
 	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
 	"github.com/quota/quota/reaper"
 )
 
@@ -71,20 +70,11 @@ func mark(t *testing.T, s *redistest.Server, key string, deadline time.Time) {
 	require.NoError(t, err)
 }
 
-func awaitInfo(t *testing.T, s *redistest.Server, want string) {
-	servertest.Await(t, want, func() error {
-		if info := s.Admin.Info(t.Context()).Val(); !strings.Contains(info, want) {
-			return fmt.Errorf("INFO says %s", info)
-		}
-		return nil
-	})
-}
-
 func TestHealthyServerIsOnlyRead(t *testing.T) {
 	t.Parallel()
 	s := redistest.Start(t, "appendonly yes", "repl-ping-replica-period 1")
 	replica := redistest.StartReplica(s)
-	awaitInfo(t, s, "state=online")
+	s.AwaitInfo("state=online")
 	for user := range 500 {
 		key := fmt.Sprintf("{%d}_20260301", user)
 		s.Do("hset", key, "RealTimeFileNum", -1, "RealTimeFileQuota", "9223372036854775807")
@@ -157,7 +147,19 @@ func TestEachPlantedProblemIsFound(t *testing.T) {
 			opts:   RedisOptions{Now: func() time.Time { return time.Now().Add(2 * time.Hour) }},
 			want:   bare("problem reaper", "advice spikes"),
 		},
-		"a spike": {plant: expireTogether, want: bare("advice spikes"), says: "10,000 keys"},
+		"no HINCRBY": {plant: commands("acl setuser default -hincrby"), want: bare("problem commands"), says: "HINCRBY (for every write)"},
+		"scripts without PEXPIRE": {
+			plant: commands("acl setuser default -pexpire"), opts: RedisOptions{Scripts: true}, want: bare("problem commands"), says: "+pexpire",
+		},
+		"writes are held":  {plant: commands("client pause 60000 write"), want: bare("problem writes"), says: "holds writes"},
+		"too few replicas": {opts: RedisOptions{WaitReplicas: 1}, want: []string{"advice persistence", "problem replicas"}, says: "wait for 1 replica"},
+		"NOREPLICAS":       {config: []string{"min-replicas-to-write 1"}, want: bare("problem replicas"), says: "NOREPLICAS"},
+		"no Lua engine": {
+			plant: func(_ *testing.T, s *redistest.Server) { s.SkipUnless("module", "unload", "lua") }, config: []string{"enable-module-command yes"},
+			opts: RedisOptions{Scripts: true}, want: bare("problem scripts"), says: "no Lua engine",
+		},
+		"a big array": {config: []string{eagerFreeing}, plant: expiringArray, want: bare("problem collections", "advice spikes"), says: "10,000"},
+		"a spike":     {plant: expireTogether, want: bare("advice spikes"), says: "10,000 keys"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -172,11 +174,28 @@ func TestEachPlantedProblemIsFound(t *testing.T) {
 	}
 }
 
-func breakDisk(t *testing.T, s *redistest.Server) {
-	dir := s.Admin.ConfigGet(t.Context(), "dir").Val()["dir"]
-	require.NoError(t, os.Mkdir(filepath.Join(dir, "dump.rdb"), 0o700))
-	s.Do("bgsave")
-	awaitInfo(t, s, "rdb_last_bgsave_status:err")
+func breakDisk(_ *testing.T, s *redistest.Server) { s.FailSnapshot() }
+
+func expiringArray(_ *testing.T, s *redistest.Server) {
+	s.SkipUnless(append([]any{"arset", "visitors", 0}, slices.Repeat([]any{"x"}, bigCollection)...)...)
+	s.Do("expire", "visitors", 3600)
+}
+
+func TestStatesAreNamedForAUserWithoutINFO(t *testing.T) {
+	s := redistest.Start(t)
+	rdb := redistest.Dial(t, s.Restricted())
+	assert.Contains(t, concerns(t, examine(t, rdb, RedisOptions{WaitReplicas: 1})), "problem replicas")
+	s.FailSnapshot()
+	assert.Contains(t, concerns(t, examine(t, rdb, RedisOptions{})), "problem persistence")
+	s.Do("config", "set", "maxmemory", 1)
+	assert.Contains(t, concerns(t, examine(t, rdb, RedisOptions{})), "problem memory")
+}
+
+func TestAKeyOfAnUnknownTypeIsReported(t *testing.T) {
+	c := census{exam: &exam{opts: RedisOptions{Now: time.Now}, timeline: newTimeline(time.Now())}}
+	c.expiring(t.Context(), keyscan.Key{Name: "seen", Type: "MBbloom--", Members: 1, Unsized: true, TTL: time.Hour})
+	c.reportCollections(nil)
+	assert.Equal(t, []string{"unchecked collections"}, concerns(t, Report{Findings: c.findings}))
 }
 
 func expireTogether(t *testing.T, s *redistest.Server) {
@@ -190,7 +209,7 @@ func expireTogether(t *testing.T, s *redistest.Server) {
 }
 
 func TestSaysWhatItCouldNotCheck(t *testing.T) {
-	s := redistest.Start(t, "maxmemory 1gb", "maxmemory-policy allkeys-lru")
+	s := redistest.Start(t, "maxmemory 1gb", "maxmemory-policy allkeys-lru", eagerFreeing)
 	bigSet(s, "visitors", 3600)
 	s.Do("hset", counter, "RealTimeFileNum", 1)
 	login := s.Restricted()

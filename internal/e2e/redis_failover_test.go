@@ -28,7 +28,8 @@ type writeLoad struct {
 	store  *quota.RedisStore
 	s      quotatest.Subject
 	exact  bool // callers use ids, and retry until they hear a clear yes
-	scores [12]score
+	scores []score
+	pace   time.Duration
 	stop   context.CancelFunc
 	wg     sync.WaitGroup
 }
@@ -39,19 +40,30 @@ type score struct {
 	lost         int64 // by asynchronous replication
 }
 
-// startLoads runs plain writes, scripts, and scripts with ids and WAIT.
-func startLoads(t *testing.T, dial func() redis.UniversalClient) (loads []*writeLoad) {
-	for name, opts := range map[string]quota.RedisOptions{
-		"plain": {}, "scripts": {Scripts: true}, "exact": {Scripts: true, WaitReplicas: 1},
-	} {
-		ctx, stop := context.WithCancel(context.Background())
-		l := &writeLoad{name: name, store: quotatest.RedisStore(t, dial(), opts), exact: opts.WaitReplicas > 0, stop: stop}
-		l.s = quotatest.On(t, l.store)
-		t.Cleanup(l.finish)
-		for i := range l.scores {
-			l.wg.Go(func() { l.write(ctx, l.user(i), &l.scores[i]) })
+// startLoads runs plain writes, scripts, and scripts with ids and WAIT, in each
+// set-up. The more there are, the less each does.
+func startLoads(t *testing.T, base redis.UniversalOptions, servers ...*redistest.Server) (loads []*writeLoad) {
+	all := chosenSetUps()
+	for _, setUp := range all {
+		for mode, opts := range map[string]quota.RedisOptions{
+			"plain": {}, "scripts": {Scripts: true}, "exact": {Scripts: true, WaitReplicas: 1},
+		} {
+			if setUp.hidesItsNodes && base.IsClusterMode && opts.WaitReplicas > 0 {
+				continue // WAIT would go to any node
+			}
+			rdb, _ := setUp.connect(t, base, servers...)
+			ctx, stop := context.WithCancel(context.Background())
+			l := &writeLoad{
+				name: setUp.name + ", " + mode, store: quotatest.RedisStore(t, rdb, opts), exact: opts.WaitReplicas > 0,
+				scores: make([]score, 4), pace: time.Duration(len(all)) * 5 * time.Millisecond, stop: stop,
+			}
+			l.s = quotatest.On(t, l.store)
+			t.Cleanup(l.finish)
+			for i := range l.scores {
+				l.wg.Go(func() { l.write(ctx, l.user(i), &l.scores[i]) })
+			}
+			loads = append(loads, l)
 		}
-		loads = append(loads, l)
 	}
 	return loads
 }
@@ -65,7 +77,7 @@ func (l *writeLoad) key(i int) string {
 func (l *writeLoad) write(stopped context.Context, user string, score *score) {
 	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Minute)
 	defer cancel()
-	pace := time.NewTicker(10 * time.Millisecond) // leaves the servers time to gossip
+	pace := time.NewTicker(l.pace) // leaves the servers time to gossip
 	defer pace.Stop()
 	for owed := false; (stopped.Err() == nil || owed) && ctx.Err() == nil; <-pace.C {
 		id := ""
@@ -90,14 +102,16 @@ func (l *writeLoad) finish() {
 // awaitProgress returns once each user has had more writes acknowledged.
 func awaitProgress(t *testing.T, loads []*writeLoad) {
 	t.Helper()
+	goals := map[*score]int64{}
 	for _, l := range loads {
-		var goals [len(l.scores)]int64
-		for i := range goals {
-			goals[i] = l.scores[i].acknowledged.Load() + 3
+		for i := range l.scores {
+			goals[&l.scores[i]] = l.scores[i].acknowledged.Load() + 3
 		}
+	}
+	for _, l := range loads {
 		servertest.Await(t, "writes to succeed", func() error {
-			for i, goal := range goals {
-				if l.scores[i].acknowledged.Load() < goal {
+			for i := range l.scores {
+				if score := &l.scores[i]; score.acknowledged.Load() < goals[score] {
 					return fmt.Errorf("%s is stuck", l.user(i))
 				}
 			}
@@ -175,20 +189,17 @@ func awaitPrimary(t *testing.T, server *redistest.Server) {
 
 func TestAClusterThatMovesSlotsAndLosesAPrimary(t *testing.T) {
 	t.Parallel()
-	cluster := redistest.StartCluster(t, 3, 1)
-	loads := startLoads(t, func() redis.UniversalClient { return cluster.Client() })
+	cluster := redistest.StartCluster(t, 3, 1, rotatingUser)
+	loads := startLoads(t, redis.UniversalOptions{Addrs: cluster.Addrs(), IsClusterMode: true}, cluster.Nodes()...)
 	awaitProgress(t, loads)
 
 	for _, l := range loads {
-		for i := range l.scores {
-			if slot, from := cluster.Slot(l.key(i)); i%3 == 0 {
-				move := redistest.BeginMove(slot, cluster.Primaries[from], cluster.Primaries[(from+1)%3])
-				if move.Key(l.key(i)); !l.exact { // an id's key and its counter must be on one node
-					awaitProgress(t, []*writeLoad{l})
-				}
-				move.Finish()
-			}
+		slot, from := cluster.Slot(l.key(0))
+		move := redistest.BeginMove(slot, cluster.Primaries[from], cluster.Primaries[(from+1)%3])
+		if move.Key(l.key(0)); !l.exact { // an id's key and its counter must be on one node
+			awaitProgress(t, []*writeLoad{l})
 		}
+		move.Finish()
 	}
 	awaitProgress(t, loads)
 	cluster.AwaitAgreement()
@@ -208,7 +219,11 @@ func TestAClusterThatMovesSlotsAndLosesAPrimary(t *testing.T) {
 func TestASentinelFailover(t *testing.T) {
 	t.Parallel()
 	sentinel := redistest.StartSentinel(t)
-	loads := startLoads(t, func() redis.UniversalClient { return sentinel.Client() })
+	for _, server := range []*redistest.Server{sentinel.Primary, sentinel.Replica} {
+		server.Do("acl", "setuser", "rotating", "on", ">odd", ">even", "~*", "+@all")
+	}
+	loads := startLoads(t, redis.UniversalOptions{Addrs: []string{sentinel.Watcher.Addr}, MasterName: redistest.SentinelName},
+		sentinel.Watcher, sentinel.Primary, sentinel.Replica)
 	awaitProgress(t, loads)
 
 	killAtTheWorstTime(t, sentinel.Primary, sentinel.Replica, loads)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -30,23 +29,29 @@ type cutTest struct {
 
 func TestAWriteCutAtEveryByte(t *testing.T) {
 	t.Parallel()
-	for _, tc := range []cutTest{
-		{name: "plain"}, {name: "plain with an id", id: "e"}, {name: "plain before 7.0", oldHost: true},
-		{name: "scripts", scripts: true}, {name: "scripts with an id", scripts: true, id: "e"},
-	} {
-		t.Run(tc.name, tc.run)
-	}
+	overTheMatrix(t, func(t *testing.T, setUp setUp, server *redistest.Server, clustered bool) {
+		for _, tc := range []cutTest{
+			{name: "plain"}, {name: "plain with an id", id: "e"}, {name: "plain before 7.0", oldHost: true},
+			{name: "scripts", scripts: true}, {name: "scripts with an id", scripts: true, id: "e"},
+		} {
+			t.Run(tc.name, func(t *testing.T) { tc.run(t, setUp, server, clustered) })
+		}
+	})
 }
 
-func (tc cutTest) run(t *testing.T) {
-	server := redistest.Start(t)
-	proxy := redistest.StartProxy(server)
+func (tc cutTest) run(t *testing.T, setUp setUp, server *redistest.Server, clustered bool) {
+	server.Do("flushall")
+	rdb, proxy := setUp.throughAProxy(t, server, clustered)
 	if tc.oldHost {
 		proxy.RejectNX()
 	}
-	s := quotatest.OnRedis(t, proxy.Client(), quota.RedisOptions{Scripts: tc.scripts})
+	s := quotatest.OnRedis(t, rdb, quota.RedisOptions{Scripts: tc.scripts})
 	require.NoError(t, s.Send(t.Context(), "warm-up", tc.id).Err)
 	whole := proxy.Measure(func() { require.NoError(t, s.Send(t.Context(), "r0000", tc.id).Err) })
+	stride := 1
+	if !fullMatrix && setUp.name != "bare" {
+		stride = 11
+	}
 
 	unknowns := 0
 	for _, side := range []struct {
@@ -54,7 +59,7 @@ func (tc cutTest) run(t *testing.T) {
 		bytes int
 		cut   func(int)
 	}{{"q", whole.RequestBytes, proxy.CutRequestAfter}, {"a", whole.ReplyBytes, proxy.CutReplyAfter}} {
-		for offset := range side.bytes + 1 {
+		for offset := 0; offset <= side.bytes; offset += stride {
 			user := fmt.Sprintf("%s%04d", side.name, offset)
 			s.MustGet("opens the connection")
 			side.cut(offset)
@@ -99,15 +104,21 @@ func (tc cutTest) check(t *testing.T, s quotatest.Subject, user string, err erro
 }
 
 func TestALostReplyCountsOnce(t *testing.T) {
-	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
-		s, proxy, _ := quotatest.ThroughAProxy(t, opts)
-		proxy.CutReplyAfter(0)
-		_, err := s.Add(t.Context(), "u", upload)
-		require.ErrorIs(t, err, quota.ErrOutcomeUnknown)
-		assert.Equal(t, upload, s.MustGet("u"))
+	t.Parallel()
+	overTheMatrix(t, func(t *testing.T, setUp setUp, server *redistest.Server, clustered bool) {
+		quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+			server.Do("flushall")
+			rdb, proxy := setUp.throughAProxy(t, server, clustered)
+			s := quotatest.OnRedis(t, rdb, opts)
+			s.MustAdd("warm-up", upload)
+			proxy.LoseReplyTo(map[bool]string{false: "hincrby", true: "evalsha"}[opts.Scripts])
+			_, err := s.Add(t.Context(), "u", upload)
+			require.ErrorIs(t, err, quota.ErrOutcomeUnknown)
+			assert.Equal(t, upload, s.MustGet("u"))
 
-		proxy.CutReplyAfter(0)
-		assert.Equal(t, quota.Result{Total: uploads(2)}, s.Send(t.Context(), "u", "e"), "its own first try is no duplicate")
+			proxy.LoseReplyTo(map[bool]string{false: "set", true: "evalsha"}[opts.Scripts])
+			assert.Equal(t, quota.Result{Total: uploads(2)}, s.Send(t.Context(), "u", "e"), "its own first try is no duplicate")
+		})
 	})
 }
 
@@ -361,36 +372,6 @@ func TestACommitWhoseReplyWasLostCountsOnce(t *testing.T) {
 			require.ErrorIs(t, err, quota.ErrOutcomeUnknown)
 		}
 		assert.Equal(t, upload, s.MustGet("u"))
-	})
-}
-
-// peekingHook reads commands before they are sent, as tracing does.
-type peekingHook struct{ seen *atomic.Int64 }
-
-func (peekingHook) DialHook(next redis.DialHook) redis.DialHook          { return next }
-func (peekingHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
-func (h peekingHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
-	return func(ctx context.Context, cmds []redis.Cmder) error {
-		for _, cmd := range cmds {
-			h.seen.Add(int64(len(cmd.Args()) + len(cmd.String())))
-		}
-		return next(ctx, cmds)
-	}
-}
-
-func TestAHookDoesNotPutARefusedDialInDoubt(t *testing.T) {
-	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
-		server, hook := redistest.Start(t), peekingHook{new(atomic.Int64)}
-		rdb := redistest.Dial(t, &redis.Options{Addr: server.Addr, DialerRetries: 1})
-		rdb.AddHook(hook)
-		opts.RetryFor = -1
-		s := quotatest.OnRedis(t, rdb, opts)
-		assert.Equal(t, upload, s.MustAdd("u", upload))
-		assert.Positive(t, hook.seen.Load())
-
-		server.Kill()
-		_, err := s.Add(t.Context(), "u", upload)
-		require.ErrorIs(t, err, quota.ErrUnavailable)
 	})
 }
 

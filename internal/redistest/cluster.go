@@ -148,6 +148,18 @@ func (c *Cluster) Slot(key string) (slot, primary int) {
 	return int(n), primary
 }
 
+// AwaitFailed waits until the other nodes have marked a dead one as failed.
+func (c *Cluster) AwaitFailed(dead *Server) {
+	for _, node := range slices.DeleteFunc(c.Nodes(), func(node *Server) bool { return node == dead }) {
+		servertest.Await(c.tb, "a node to be marked as failed", func() error {
+			if nodes := node.Admin.ClusterNodes(context.Background()).Val(); !strings.Contains(nodes, ",fail ") {
+				return errors.New(nodes)
+			}
+			return nil
+		})
+	}
+}
+
 // A Move is a slot on its way between two primaries.
 type Move struct {
 	slot     int

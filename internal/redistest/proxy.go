@@ -2,6 +2,7 @@ package redistest
 
 import (
 	"bufio"
+	"crypto/tls"
 	"fmt"
 	"io"
 	"net"
@@ -43,14 +44,23 @@ type Traffic struct {
 }
 
 type link struct {
-	client, server *net.TCPConn
-	listening      bool // the client has had a reply since it last spoke
-	mute           bool // replies are thrown away
+	client    net.Conn
+	server    *net.TCPConn
+	silent    bool // nothing passes, and the client is not told
+	listening bool // the client has had a reply since it last spoke
+	mute      bool // replies are thrown away
 }
 
 // StartProxy runs a proxy to a server until the test ends.
-func StartProxy(to *Server) *Proxy {
-	listener := servertest.Listen(to.tb)
+// Like a TCP balancer, it accepts and hangs up while the server is down.
+func StartProxy(to *Server) *Proxy { return startProxy(to, servertest.Listen(to.tb)) }
+
+// StartTLSProxy runs a proxy that speaks TLS to its clients.
+func StartTLSProxy(to *Server, c Certificate) *Proxy {
+	return startProxy(to, tls.NewListener(servertest.Listen(to.tb), c.Config))
+}
+
+func startProxy(to *Server, listener net.Listener) *Proxy {
 	p := &Proxy{Addr: listener.Addr().String(), tb: to.tb, target: to.Addr, links: map[*link]bool{}, requestLeft: -1, replyLeft: -1}
 	p.pumps.Go(func() {
 		for {
@@ -58,7 +68,7 @@ func StartProxy(to *Server) *Proxy {
 			if err != nil {
 				return
 			}
-			p.connect(client.(*net.TCPConn))
+			p.connect(client)
 		}
 	})
 	to.tb.Cleanup(func() {
@@ -119,12 +129,22 @@ func (p *Proxy) SetDown(down bool) {
 	})
 }
 
+// Silence has the open connections pass nothing more, as when a firewall forgets
+// them. New ones work.
+func (p *Proxy) Silence() {
+	p.locked(func() {
+		for l := range p.links {
+			l.silent = true
+		}
+	})
+}
+
 func (l *link) close() {
 	_ = l.client.Close() // fails only if it is closed
 	_ = l.server.Close()
 }
 
-func (p *Proxy) connect(client *net.TCPConn) {
+func (p *Proxy) connect(client net.Conn) {
 	server, err := net.Dial("tcp", p.target)
 	if err != nil {
 		_ = client.Close()
@@ -164,8 +184,8 @@ func (p *Proxy) pumpRequests(l *link) {
 func (p *Proxy) passRequest(l *link, pipeline [][]string) (out []byte, cut bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.down {
-		return nil, true
+	if p.down || l.silent {
+		return nil, p.down
 	}
 	for _, args := range pipeline {
 		name := strings.ToLower(args[0])
@@ -204,7 +224,7 @@ func (p *Proxy) pumpReplies(l *link) {
 		}
 		out, cut := buffer[:0], false
 		p.locked(func() {
-			if !l.mute {
+			if !l.mute && !l.silent {
 				l.listening = true
 				p.traffic.ReplyBytes += n
 				out, cut = take(&p.replyLeft, buffer[:n])

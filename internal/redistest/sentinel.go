@@ -35,7 +35,7 @@ func StartSentinel(tb testing.TB) *Sentinel {
 	s.Watcher = start(tb, func() []string {
 		return []string{
 			fmt.Sprintf("sentinel monitor %s 127.0.0.1 %d 1", SentinelName, s.Primary.port),
-			"sentinel down-after-milliseconds " + SentinelName + " 1000",
+			"sentinel down-after-milliseconds " + SentinelName + " 3000",
 			"sentinel failover-timeout " + SentinelName + " 5000",
 		}
 	}, "--sentinel")
@@ -49,11 +49,4 @@ func StartSentinel(tb testing.TB) *Sentinel {
 		return err
 	})
 	return s
-}
-
-// Client returns a new failover client with go-redis's default options.
-func (s *Sentinel) Client() *redis.Client {
-	rdb := redis.NewFailoverClient(&redis.FailoverOptions{MasterName: SentinelName, SentinelAddrs: []string{s.Watcher.Addr}})
-	s.Watcher.tb.Cleanup(func() { _ = rdb.Close() })
-	return rdb
 }

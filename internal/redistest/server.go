@@ -136,6 +136,36 @@ func (s *Server) Do(args ...any) {
 	}
 }
 
+// FailSnapshot has the server answer writes and PING with MISCONF.
+func (s *Server) FailSnapshot() {
+	s.tb.Helper()
+	if err := os.Mkdir(filepath.Join(s.dir, "dump.rdb"), 0o700); err != nil {
+		s.tb.Fatal(err)
+	}
+	s.Do("config", "set", "save", "3600 1")
+	s.Do("bgsave")
+	s.AwaitInfo("rdb_last_bgsave_status:err")
+}
+
+// AwaitInfo waits until INFO has the given text.
+func (s *Server) AwaitInfo(want string) {
+	s.tb.Helper()
+	servertest.Await(s.tb, want, func() error {
+		if info := s.Admin.Info(context.Background()).Val(); !strings.Contains(info, want) {
+			return fmt.Errorf("INFO says %s", info)
+		}
+		return nil
+	})
+}
+
+// SkipUnless runs a command that only some servers know, and skips the test on others.
+func (s *Server) SkipUnless(args ...any) {
+	s.tb.Helper()
+	if err := s.Admin.Do(context.Background(), args...).Err(); err != nil {
+		s.tb.Skipf("this server does not take %v: %v", args, err)
+	}
+}
+
 // Kill ends the server as kill -9 does.
 func (s *Server) Kill() {
 	if s.process != nil {
