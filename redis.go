@@ -36,8 +36,8 @@ type RedisOptions struct {
 	// WaitReplicas is how many replicas must have a write before it is
 	// acknowledged. With fewer, its error is [ErrOutcomeUnknown].
 	WaitReplicas int
-	// WaitTimeout is how long they may take. It must be shorter than the Redis
-	// client's read timeout. Default a second.
+	// WaitTimeout is how long they may take. Reads and holds do not wait with
+	// them. Default a second.
 	WaitTimeout time.Duration
 	// RetryFor bounds how long a call retries what surely did not run. The
 	// default is until the context's deadline, or 5 seconds if it has none.
@@ -65,6 +65,11 @@ var _ Store = (*RedisStore)(nil)
 
 // NewRedisStore returns a store on rdb, whose own retry settings do not matter.
 // It makes no connection yet. opts may be nil.
+//
+// Commands go through rdb's connections and hooks, and a reply is awaited for at
+// most 7 seconds. rdb may be a wrapper that has a client in one of its fields. At
+// its first call the store adds a hook of its own, which wraps new TLS connections
+// so as to notice when the server has closed one.
 func NewRedisStore(rdb redis.UniversalClient, opts *RedisOptions) (*RedisStore, error) {
 	o := orZero(opts)
 	o.TTL, o.DateLayout = cmp.Or(o.TTL, DefaultTTL), cmp.Or(o.DateLayout, defaultDateLayout)

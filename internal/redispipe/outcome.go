@@ -126,7 +126,7 @@ func isTransient(err error) bool {
 var rejections = []string{
 	"MOVED ", "ASK ", "CROSSSLOT ", "NOSCRIPT ", "WRONGTYPE ", "OOM ", "MISCONF ", "NOPERM ", "NOAUTH ",
 	"would overflow", "not an integer", "unknown command", "wrong number of arguments", "syntax error",
-	"can't run this command", "can't access at least one of the keys", "scripting engine",
+	"can't run this command", "can't access at least one of the keys", "ACL failure in script", "scripting engine",
 }
 
 func isRejection(text string) bool {
@@ -205,7 +205,7 @@ func IsUnconfirmed(err error) bool {
 
 // IsDenied reports whether Redis refused the login, or a command to that user.
 func IsDenied(err error) bool {
-	return redis.IsAuthError(err) || redis.IsPermissionError(err) ||
+	return redis.IsAuthError(err) || redis.IsPermissionError(err) || redis.HasErrorPrefix(err, "ACL failure in script") ||
 		redis.HasErrorPrefix(err, "invalid password") || redis.HasErrorPrefix(err, "AUTH <password> called without")
 }
 
