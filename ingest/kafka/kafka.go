@@ -75,7 +75,7 @@ func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic s
 		o = *opts
 	}
 	o.Group, o.Logger = cmp.Or(o.Group, "quota"), cmp.Or(o.Logger, slog.Default())
-	admin, err := kgo.NewClient(append(o.client(brokers, kgo.ConsumerGroup(o.Group)), kgo.DisableAutoCommit())...)
+	admin, err := kgo.NewClient(o.client(brokers, kgo.ConsumerGroup(o.Group))...)
 	if err != nil {
 		return fmt.Errorf("%w: kafka: %w", quota.ErrInvalid, err)
 	}
@@ -243,8 +243,12 @@ func (s *session) groupOptions() []kgo.Opt {
 			}
 		}
 	}
+	manual := kgo.DisableAutoCommit()
+	if s.topic.client.OptValue(kgo.AutoCommitMarks) == true {
+		manual = kgo.AutoCommitMarks() // franz-go refuses both, and nothing is ever marked
+	}
 	return []kgo.Opt{
-		kgo.DisableAutoCommit(),
+		manual,
 		// Holding a rebalance until the batch is done keeps two consumers off one
 		// message, which plain Redis could only answer with "unknown".
 		kgo.BlockRebalanceOnPoll(),
