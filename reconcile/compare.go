@@ -12,9 +12,9 @@ import (
 // A target is one store of a job, with what is known of it.
 type target struct {
 	*job
-	index int
-	store quota.Store
-	tally *StoreReport
+	index   int
+	store   quota.Store
+	outcome *StoreReport
 
 	scanned *extsort.Sorter[quota.Counter]
 	perDay  map[quota.Day]int64 // counters that are not zero
@@ -37,7 +37,7 @@ var differences = extsort.Codec[Difference]{
 func newTarget(j *job, index int, store quota.Store) *target {
 	j.report.Stores[index].Largest = []Difference{} // a list in JSON, never null
 	return &target{
-		job: j, index: index, store: store, tally: &j.report.Stores[index],
+		job: j, index: index, store: store, outcome: &j.report.Stores[index],
 		perDay: map[quota.Day]int64{}, doubled: map[quota.Day]int64{},
 		scanned: newSorter(j, extsort.Counters), plan: newSorter(j, differences),
 	}
@@ -79,7 +79,7 @@ func (t *target) compare(ctx context.Context, totals *cursor, live bool) error {
 	for (stored.valid || totals.valid) && stored.err == nil && totals.err == nil {
 		s := pair(stored, totals)
 		if exists(s.scanned) {
-			t.tally.Counters++
+			t.outcome.Counters++
 		}
 		if s.scanned.Usage != (quota.Usage{}) {
 			t.perDay[s.scanned.Day]++
@@ -177,7 +177,7 @@ func lookup[T any](ctx context.Context, t *target, items []T, key func(T) quota.
 // note adds differences to the report and the plan.
 func (t *target) note(found []Difference) error {
 	for _, d := range found {
-		if t.tally.add(d); d.multiplies() {
+		if t.outcome.add(d); d.multiplies() {
 			t.doubled[d.Day]++
 		}
 		if err := t.plan.Add(d); err != nil {

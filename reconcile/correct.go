@@ -57,7 +57,7 @@ func (t *target) skipMended(ctx context.Context, batch []entry) error {
 	for i, now := range following {
 		if e := &batch[i]; e.State == planned && now.Usage != e.Old && holds(now, leading[i].Usage) {
 			e.State = found
-			t.tally.overtake()
+			t.outcome.overtake()
 		}
 	}
 	return nil
@@ -89,15 +89,15 @@ func (t *target) correct(ctx context.Context, batch []entry) error {
 
 	var failure error
 	var settled, conflicts []entry
-	before := t.tally.Corrected
+	before := t.outcome.Corrected
 	for i, err := range t.store.Correct(ctx, corrections) {
 		e := changes[i]
 		e.State = left
 		switch {
 		case err == nil:
 			e.State = made
-			t.tally.Corrected++
-			t.tally.Left--
+			t.outcome.Corrected++
+			t.outcome.Left--
 		case errors.Is(err, quota.ErrConflict):
 			conflicts = append(conflicts, e)
 		case errors.Is(err, quota.ErrCorrupt), errors.Is(err, quota.ErrOverflow): // faults of this counter alone
@@ -108,7 +108,7 @@ func (t *target) correct(ctx context.Context, batch []entry) error {
 			settled = append(settled, e)
 		}
 	}
-	t.advance(&t.progress.Corrected, int(t.tally.Corrected-before))
+	t.advance(&t.progress.Corrected, int(t.outcome.Corrected-before))
 	if err := cmp.Or(failure, t.journal.write(settled)); err != nil {
 		return err
 	}
@@ -120,7 +120,7 @@ func (t *target) recheck(ctx context.Context, conflicts []entry) error {
 	current, err := lookup(ctx, t, conflicts, entry.key)
 	for i, c := range current {
 		if holds(c, conflicts[i].New) {
-			t.tally.overtake()
+			t.outcome.overtake()
 		}
 	}
 	return err

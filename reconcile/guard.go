@@ -21,7 +21,7 @@ const (
 // doubt returns why the plan looks like the work of a source that lacks rows or
 // has them twice, or "".
 func (t *target) doubt(truth *truth) string {
-	r := t.tally
+	r := t.outcome
 	if r.Counters > guardedAbove && r.Lowered*100 > r.Counters*loweredPercent {
 		return fmt.Sprintf("the source would zero or lower %s of %s, which is more than %d%%",
 			text.Count(r.Lowered), text.Plural(r.Counters, "counter"), loweredPercent)

@@ -150,7 +150,7 @@ func (t *target) reverse(ctx context.Context, batch []history) error {
 		if !exists(now) {
 			continue
 		}
-		t.tally.Counters++
+		t.outcome.Counters++
 		if d := batch[i].reversal(now, t.opts.Force); d.Old != d.New || d.Kind == Damaged {
 			reversals = append(reversals, d)
 		}

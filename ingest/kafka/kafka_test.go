@@ -17,7 +17,7 @@ import (
 
 func TestStopFinishesTheBatchAndCommits(t *testing.T) {
 	b, store := newBroker(t), newStore(t)
-	b.upload(2 * pollRecords)
+	b.Upload(2 * pollRecords)
 
 	inBatch, goOn := make(chan struct{}), make(chan struct{})
 	first := start(t, b.ListenAddrs(), hooked{store, func() error {
@@ -31,21 +31,21 @@ func TestStopFinishesTheBatchAndCommits(t *testing.T) {
 	require.NoError(t, first.wait())
 	s := first.Summary()
 	assert.Positive(t, s.Events)
-	assert.Equal(t, s.Events+s.Duplicates, b.committed())
+	assert.Equal(t, s.Events+s.Duplicates, b.Committed())
 	assert.Empty(t, b.GroupInfo("quota").Members)
 
-	rest := b.sent - b.committed()
+	rest := b.Sent - b.Committed()
 	second := start(t, b.ListenAddrs(), store, ingest.Options{}, Options{})
-	b.awaitCommits()
+	b.AwaitCommits()
 	require.NoError(t, second.stop())
 	s = second.Summary()
 	assert.Equal(t, rest, s.Events+s.Duplicates)
-	assert.Equal(t, b.want, totals(t, store))
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestNothingIsCommittedWhileTheStoreIsDown(t *testing.T) {
 	b, store := newBroker(t), newStore(t)
-	b.upload(100)
+	b.Upload(100)
 	var down atomic.Bool
 	refusals := make(chan struct{}, 100)
 	flaky := hooked{store, func() error {
@@ -62,7 +62,7 @@ func TestNothingIsCommittedWhileTheStoreIsDown(t *testing.T) {
 		<-refusals
 	}
 	require.NoError(t, stopped.stop())
-	assert.Zero(t, b.committed())
+	assert.Zero(t, b.Committed())
 
 	for len(refusals) > 0 {
 		<-refusals
@@ -70,14 +70,14 @@ func TestNothingIsCommittedWhileTheStoreIsDown(t *testing.T) {
 	start(t, b.ListenAddrs(), flaky, ingest.Options{}, Options{})
 	<-refusals
 	down.Store(false)
-	b.awaitCommits()
-	assert.Equal(t, b.want, totals(t, store))
+	b.AwaitCommits()
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestPoisonIsCommittedOnlyOnceItIsKept(t *testing.T) {
 	b, store := newBroker(t), newStore(t)
-	b.send(time.Date(2026, 3, 1, 10, 0, 0, 0, time.UTC), []byte("{poison"), nil)
-	b.upload(20)
+	b.Send(time.Date(2026, 3, 1, 10, 0, 0, 0, time.UTC), []byte("{poison"), nil)
+	b.Upload(20)
 
 	full := errors.New("the disk is full")
 	failing := start(t, b.ListenAddrs(), store, ingest.Options{OnReject: func([]ingest.Reject) error { return full }}, Options{})
@@ -89,21 +89,21 @@ func TestPoisonIsCommittedOnlyOnceItIsKept(t *testing.T) {
 		kept = append(kept, rejects...)
 		return nil
 	}}, Options{})
-	b.awaitCommits()
+	b.AwaitCommits()
 	require.NoError(t, c.stop())
 	require.Len(t, kept, 1)
 	assert.Equal(t, "{poison", kept[0].Text)
 	assert.Equal(t, "binlog/0@0 2026-03-01T10:00:00Z", kept[0].Source)
-	assert.Equal(t, b.want, totals(t, store))
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestSinceLeavesOutOlderMessages(t *testing.T) {
 	b, store := newBroker(t), newStore(t)
-	b.send(time.Now().Add(-2*time.Hour), []byte(`{"user":"old","day":"2026-03-01","bytes":1}`))
-	b.upload(20)
+	b.Send(time.Now().Add(-2*time.Hour), []byte(`{"user":"old","day":"2026-03-01","bytes":1}`))
+	b.Upload(20)
 	start(t, b.ListenAddrs(), store, ingest.Options{}, Options{Since: time.Now().Add(-time.Hour)})
-	b.awaitCommits()
-	assert.Equal(t, b.want, totals(t, store))
+	b.AwaitCommits()
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestAbortedTransactionDoesNotCount(t *testing.T) {
@@ -115,12 +115,12 @@ func TestAbortedTransactionDoesNotCount(t *testing.T) {
 	record := &kgo.Record{Topic: topic, Value: []byte(`{"user":"aborted","day":"2026-03-01","bytes":1}`)}
 	require.NoError(t, producer.ProduceSync(t.Context(), record).FirstErr())
 	require.NoError(t, producer.EndTransaction(t.Context(), kgo.TryAbort))
-	b.sent += 2 // the record and its marker
-	b.upload(20)
+	b.Sent += 2 // the record and its marker
+	b.Upload(20)
 
 	start(t, b.ListenAddrs(), store, ingest.Options{}, Options{})
-	b.awaitCommits()
-	assert.Equal(t, b.want, totals(t, store))
+	b.AwaitCommits()
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestMissingTopicIsAnError(t *testing.T) {
@@ -128,4 +128,13 @@ func TestMissingTopicIsAnError(t *testing.T) {
 	require.NoError(t, b.DeleteTopic(topic))
 	assert.ErrorIs(t, start(t, b.ListenAddrs(), newStore(t), ingest.Options{}, Options{}).wait(), kerr.UnknownTopicOrPartition)
 	assert.ErrorIs(t, start(t, nil, newStore(t), ingest.Options{}, Options{}).wait(), quota.ErrInvalid)
+}
+
+func TestACallerMayAskForMarkedCommits(t *testing.T) {
+	b, store := newBroker(t), newStore(t)
+	b.Upload(100)
+	c := start(t, b.ListenAddrs(), store, ingest.Options{}, Options{Client: []kgo.Opt{kgo.AutoCommitMarks()}})
+	b.AwaitCommits()
+	require.NoError(t, c.stop())
+	assert.Equal(t, b.Want, totals(t, store))
 }

@@ -25,14 +25,14 @@ func march(day int) time.Time { return time.Date(2026, time.March, day, 12, 0, 0
 // sendAll sends a row to each partition.
 func (b *broker) sendAll(at time.Time, user string) {
 	for range partitions {
-		b.send(at, fmt.Appendf(nil, `{"user":%q,"day":"2026-03-01","bytes":1}`, user))
+		b.Send(at, fmt.Appendf(nil, `{"user":%q,"day":"2026-03-01","bytes":1}`, user))
 	}
 }
 
 // drain runs a consumer until it has committed every message.
 func (b *broker) drain(store quota.Store, opts Options) error {
 	c := start(b.t, b.ListenAddrs(), store, ingest.Options{}, opts)
-	b.awaitCommits()
+	b.AwaitCommits()
 	return c.stop()
 }
 
@@ -46,7 +46,7 @@ func TestRetentionSaysWhichDaysToReconcile(t *testing.T) {
 	require.NoError(t, b.DeleteRecords(topic, 0, 2))
 
 	c := start(t, b.ListenAddrs(), store, ingest.Options{}, Options{})
-	b.awaitCommits()
+	b.AwaitCommits()
 	var loss *ingest.Loss
 	require.ErrorAs(t, c.stop(), &loss)
 	assert.Equal(t, &ingest.Loss{Messages: 1, From: quota.DayOf(march(1)), To: quota.DayOf(march(3))}, loss)
@@ -58,9 +58,9 @@ func TestRetentionSaysWhichDaysToReconcile(t *testing.T) {
 func TestRetentionThatLeavesNothingIsNoticedToo(t *testing.T) {
 	t.Parallel()
 	b, store := newBroker(t), newStore(t)
-	b.send(march(1), []byte(`{"user":"a","day":"2026-03-01","bytes":1}`))
+	b.Send(march(1), []byte(`{"user":"a","day":"2026-03-01","bytes":1}`))
 	require.NoError(t, b.drain(store, Options{}))
-	b.send(march(2), []byte(`{"user":"a","day":"2026-03-02","bytes":1}`))
+	b.Send(march(2), []byte(`{"user":"a","day":"2026-03-02","bytes":1}`))
 	require.NoError(t, b.DeleteRecords(topic, 1, 1)) // which had no message when the group began
 
 	c := start(t, b.ListenAddrs(), store, ingest.Options{}, Options{})
@@ -75,12 +75,12 @@ func TestCompactionIsNamed(t *testing.T) {
 	require.NoError(t, b.CreateTopic(topic, 1, map[string]string{"cleanup.policy": "compact"}))
 	for _, key := range []string{"1", "2", "2", "3"} {
 		record := &kgo.Record{Topic: topic, Key: []byte(key), Value: []byte(`{"user":"a","day":"2026-03-01","bytes":1}`)}
-		require.NoError(t, b.producer.ProduceSync(t.Context(), record).FirstErr())
-		b.sent++
+		require.NoError(t, b.Producer.ProduceSync(t.Context(), record).FirstErr())
+		b.Sent++
 	}
 	b.Compact()
 	c := start(t, b.ListenAddrs(), newStore(t), ingest.Options{}, Options{})
-	b.awaitCommits()
+	b.AwaitCommits()
 	assert.ErrorContains(t, c.stop(), "lost up to 1 message")
 	assert.Regexp(t, "(?s)set cleanup.policy=delete.*level=ERROR.*was compacted", c.log.String())
 }
@@ -88,23 +88,23 @@ func TestCompactionIsNamed(t *testing.T) {
 func TestASecondTableStopsEveryRun(t *testing.T) {
 	t.Parallel()
 	b, store := newBroker(t), newStore(t)
-	b.upload(4)
+	b.Upload(4)
 	require.NoError(t, b.drain(store, Options{}))
-	b.send(time.Now(), []byte(`{"database":"media","table":"avatars","type":"insert","ts":1772359200,"data":{"user_id":1,"size":9}}`))
+	b.Send(time.Now(), []byte(`{"database":"media","table":"avatars","type":"insert","ts":1772359200,"data":{"user_id":1,"size":9}}`))
 	for range 2 {
 		assert.ErrorContains(t, start(t, b.ListenAddrs(), store, ingest.Options{}, Options{}).wait(), "both media.files and media.avatars")
 	}
-	b.upload(4)
+	b.Upload(4)
 	start(t, b.ListenAddrs(), store, ingest.Options{Tables: []string{"files"}}, Options{})
-	b.awaitCommits()
-	assert.Equal(t, b.want, totals(t, store))
+	b.AwaitCommits()
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestTrialsAndTyposUseUpNothing(t *testing.T) {
 	t.Parallel()
 	b, store := newBroker(t), newStore(t)
 	for i := range 8 {
-		b.send(time.Now(), fmt.Appendf(nil, `{"database":"media","table":"files","type":"insert","ts":1772359200,"data":{"id":%d,"uid":7,"size":1,"ok":1}}`, i))
+		b.Send(time.Now(), fmt.Appendf(nil, `{"database":"media","table":"files","type":"insert","ts":1772359200,"data":{"id":%d,"uid":7,"size":1,"ok":1}}`, i))
 	}
 	for _, typo := range []ingest.Options{{Tables: []string{"file"}}, {Columns: "user=onwer"}, {Where: []string{"ok=2"}}} {
 		c := start(t, b.ListenAddrs(), store, typo, Options{})
@@ -134,20 +134,20 @@ func TestAGroupRemembersItsSince(t *testing.T) {
 	t.Parallel()
 	b, store := newBroker(t), newStore(t)
 	b.sendAll(march(1), "old")
-	b.upload(1) // The other partitions have nothing new.
+	b.Upload(1) // The other partitions have nothing new.
 	require.NoError(t, b.drain(store, Options{Since: march(2)}))
-	b.upload(2)
+	b.Upload(2)
 	require.NoError(t, b.drain(store, Options{}))
-	assert.Equal(t, b.want, totals(t, store))
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestFailingCommitsAreReportedOnceWhileItRuns(t *testing.T) {
 	t.Parallel()
 	b := newBroker(t)
 	b.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.OffsetCommit}, Err: kerr.TopicAuthorizationFailed, Count: 5})
-	b.upload(20)
+	b.Upload(20)
 	c := start(t, b.ListenAddrs(), newStore(t), ingest.Options{}, Options{})
-	b.awaitCommits()
+	b.AwaitCommits()
 	assert.Equal(t, 1, strings.Count(c.log.String(), "does not take the commit"))
 	assert.NoError(t, c.stop())
 }
@@ -156,9 +156,9 @@ func TestATopicThatIsDeletedEndsTheRun(t *testing.T) {
 	t.Parallel()
 	for _, anew := range []bool{false, true} {
 		b := newBroker(t)
-		b.upload(20)
+		b.Upload(20)
 		c := start(t, b.ListenAddrs(), newStore(t), ingest.Options{}, Options{})
-		b.awaitCommits()
+		b.AwaitCommits()
 		require.NoError(t, b.DeleteTopic(topic))
 		if anew {
 			require.NoError(t, b.CreateTopic(topic, partitions, nil))
@@ -192,7 +192,7 @@ func TestTLSToAPlainPortIsNamed(t *testing.T) {
 func TestTheCallersCallbacksStillRun(t *testing.T) {
 	t.Parallel()
 	b, revoked := newBroker(t), make(chan struct{}, 10)
-	b.upload(4)
+	b.Upload(4)
 	require.NoError(t, b.drain(newStore(t), Options{Client: []kgo.Opt{kgo.OnPartitionsRevoked(func(context.Context, *kgo.Client, map[string][]int32) {
 		revoked <- struct{}{}
 	})}}))

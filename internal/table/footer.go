@@ -23,8 +23,8 @@ var totalLabels = map[string]bool{
 	"合计": true, "总计": true, "小计": true, "合計": true, "総計": true, "總計": true, "итого": true,
 }
 
-// A tally follows the rows of delimited text, to know the lines that sum them up.
-type tally struct {
+// runningSums follows the rows of delimited text, to know the lines that sum them up.
+type runningSums struct {
 	records  int // since the last count of rows
 	all, run sum // of the rows so far, and of those since the last total
 	lastUser string
@@ -49,8 +49,8 @@ func (r *Reader) isFooter() (bool, error) {
 	if m == nil {
 		return ruledLine.MatchString(line), nil
 	}
-	records := r.tally.records
-	if r.tally.records = 0; number[int](m[1]+m[3]) != records {
+	records := r.runningSums.records
+	if r.runningSums.records = 0; number[int](m[1]+m[3]) != records {
 		return true, fmt.Errorf("the footer says %s, and there are %d: the file is cut short or was edited", text.Safe(line), records)
 	}
 	return true, nil
@@ -64,7 +64,7 @@ func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
 			return Row{Skip: Footer}, err
 		}
 	}
-	t := &r.tally
+	t := &r.runningSums
 	if t.records++; row.Skip == Filtered {
 		return row, nil
 	}
@@ -105,7 +105,7 @@ func (r *Reader) totalLabel(bad bool) (label string, odd bool) {
 			label = r.cells[0].Text
 		}
 	}
-	if rest, ok := strings.CutPrefix(label, r.tally.lastUser); ok && strings.EqualFold(rest, suffix) {
+	if rest, ok := strings.CutPrefix(label, r.runningSums.lastUser); ok && strings.EqualFold(rest, suffix) {
 		return label, true
 	}
 	if label == "" || len(label) > longest || label[len(label)-1] <= '9' {
@@ -119,10 +119,10 @@ func (r *Reader) totalLabel(bad bool) (label string, odd bool) {
 
 // checkEnd looks at delimited text once it has ended.
 func (r *Reader) checkEnd() error {
-	if r.lines.unended && r.tally.records > 0 {
+	if r.lines.unended && r.runningSums.records > 0 {
 		r.opts.Notes.Warn("%s: the last line has no end, so its last value may be cut short", place(r.name, r.lines.number))
 	}
-	if t := r.tally; t.suspect != 0 && t.all.rows > 2 && t.all.Bytes == 2*t.suspect {
+	if t := r.runningSums; t.suspect != 0 && t.all.rows > 2 && t.all.Bytes == 2*t.suspect {
 		return fmt.Errorf("%s: the first row is the total of the others: remove it", place(r.name, 0))
 	}
 	return nil

@@ -31,14 +31,14 @@ type Reader struct {
 	raw  string // its text
 
 	// For delimited text.
-	separator byte
-	header    string
-	mapper    *Mapper
-	widths    [3]int   // the header's named cells, all its cells, and the first row's
-	syntaxes  []syntax // those that every row so far allows
-	cells     []Cell
-	splitErr  error
-	tally     tally
+	separator   byte
+	header      string
+	mapper      *Mapper
+	widths      [3]int   // the header's named cells, all its cells, and the first row's
+	syntaxes    []syntax // those that every row so far allows
+	cells       []Cell
+	splitErr    error
+	runningSums runningSums
 
 	// For JSON.
 	objects    *ObjectMapper
