@@ -105,8 +105,8 @@ func (r Reject) String() string {
 	return (&table.RowError{File: r.Source, Line: r.Line, Column: r.Column, Err: r.Err}).Error()
 }
 
-// An Ingester counts input, one source at a time. Only Summary and Explain may be
-// called while another method runs.
+// An Ingester counts input, one source at a time. Only Summary, Counts and Explain
+// may be called while another method runs.
 type Ingester struct {
 	client  *quota.Client
 	opts    Options
@@ -202,4 +202,12 @@ func (in *Ingester) Summary() Summary {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	return in.tally.summary()
+}
+
+// Counts is Summary without the users and days, whose ranking holds up the work.
+// It is for metrics.
+func (in *Ingester) Counts() Summary {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	return in.tally.counts()
 }

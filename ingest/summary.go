@@ -132,12 +132,17 @@ func (t *tally) reject(r Reject) {
 	}
 }
 
-func (t *tally) summary() Summary {
+func (t *tally) counts() Summary {
 	s := t.Summary
 	s.Skipped, s.OtherTables = maps.Clone(s.Skipped), slices.Clone(s.OtherTables)
 	if s.Lost != nil {
 		s.Lost = new(*s.Lost)
 	}
+	return s
+}
+
+func (t *tally) summary() Summary {
+	s := t.counts()
 	if s.Users = len(t.users); s.Approximate {
 		s.Users = trackedUsers
 	}

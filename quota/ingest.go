@@ -26,9 +26,10 @@ const levelDBMemory = 192 << 20
 // An ingestJob is one run of quota ingest.
 type ingestJob struct {
 	*app
-	opts     ingest.Options
-	idWindow time.Duration
-	rejects  rejectsFile
+	opts           ingest.Options
+	idWindow       time.Duration
+	rejects        rejectsFile
+	metricsAddress string
 
 	files   []string
 	streams []string // "-", and pipes, which can be read only once
@@ -69,6 +70,9 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 			if err := errors.Join(refuseEmpty(cmd, "rejects"), invalidIsUsage(job.opts.Validate())); err != nil {
 				return err
 			}
+			if _, err := checkAddress("--metrics", job.metricsAddress); err != nil && cmd.Flags().Changed("metrics") {
+				return err
+			}
 			if err := job.sortSources(args); err != nil {
 				return err
 			}
@@ -87,6 +91,7 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 	flags.StringVar(&job.rejects.path, "rejects", "quota-rejects.jsonl", "append what did not count, or may not have, to `FILE`")
 	flags.DurationVar(&job.idWindow, "id-window", 24*time.Hour, "know a Kafka message again for this `DURATION`")
 	flags.BoolVar(&job.opts.DryRun, "dry-run", false, "show what is assumed, the first events and the totals, and write nothing")
+	flags.StringVar(&job.metricsAddress, "metrics", "", "serve Prometheus metrics at `ADDR`, such as 127.0.0.1:9464, under /metrics")
 	readingFlags(flags, &job.opts.Dialect, &job.opts.Where, &job.opts.SourceLocation, &job.opts.UploadsOnly)
 	a.mirrorFlag(cmd)
 	return cmd
@@ -143,6 +148,11 @@ func (j *ingestJob) run(ctx context.Context) error {
 	in, err := ingest.New(client, &j.opts)
 	if err != nil {
 		return err
+	}
+	if j.metricsAddress != "" {
+		if err := j.serveMetrics(in); err != nil {
+			return err
+		}
 	}
 	err = j.read(ctx, in)
 	if s := in.Summary(); err == nil || s.Events+s.Duplicates+s.Rejected+s.Unknown > 0 || s.Lost != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -119,7 +120,11 @@ func (a *app) listen(address string, handler http.Handler, failed func(error)) (
 		ErrorLog: slog.NewLogLogger(a.log.Handler(), slog.LevelWarn),
 	}
 	var serving sync.WaitGroup
-	serving.Go(func() { failed(server.Serve(listener)) })
+	serving.Go(func() {
+		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+			failed(err)
+		}
+	})
 	a.closers = append(a.closers, func() error {
 		defer serving.Wait()
 		return server.Close()

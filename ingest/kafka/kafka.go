@@ -50,6 +50,9 @@ type Options struct {
 	// Trial reads from the group's offsets without joining it or committing. It is
 	// for a store that does not last.
 	Trial bool
+	// OnLag is told every 5 seconds how many offsets are yet to be dealt with, in
+	// each assigned partition whose broker answers. A trial does not call it.
+	OnLag func(byPartition map[int32]int64)
 }
 
 // Consume counts the messages of a topic until ctx ends. It then finishes the
@@ -214,12 +217,15 @@ func (s *session) join(ctx context.Context, brokers []string, o Options) (err er
 	}
 	defer s.leave(ctx)
 
-	var committer sync.WaitGroup
-	defer committer.Wait()
+	var background sync.WaitGroup
+	defer background.Wait()
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	every, _ := s.client.OptValue(kgo.AutoCommitInterval).(time.Duration)
-	committer.Go(func() { s.commitOften(running, every) })
+	background.Go(func() { s.commitOften(running, every) })
+	if o.OnLag != nil {
+		background.Go(func() { s.reportLag(running, o.OnLag) })
+	}
 	if err = s.run(ctx); !s.counted && !o.Since.IsZero() {
 		s.warn("no message has counted, so no offset is committed: a new group needs its since again at the next start")
 	}

@@ -1,0 +1,70 @@
+package main
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"strconv"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/quota/quota/ingest"
+)
+
+var (
+	eventsMetric     = prometheus.NewDesc("quota_ingest_events_total", "Events that were counted.", nil, nil)
+	duplicatesMetric = prometheus.NewDesc("quota_ingest_duplicates_total", "Events that had been counted before.", nil, nil)
+	rejectedMetric   = prometheus.NewDesc("quota_ingest_rejected_total", "Bad rows, and events that the store refused.", nil, nil)
+	unknownMetric    = prometheus.NewDesc("quota_ingest_unknown_total", "Events that may or may not have counted.", nil, nil)
+	skippedMetric    = prometheus.NewDesc("quota_ingest_skipped_total", "Rows and messages that need no counting.", []string{"reason"}, nil)
+	lostMetric       = prometheus.NewDesc("quota_ingest_lost_total", "Messages that Kafka removed before they were read.", nil, nil)
+	lagMetric        = prometheus.NewDesc("quota_ingest_kafka_lag", "Offsets of a partition that this process has yet to deal with.", []string{"partition"}, nil)
+)
+
+// ingestMetrics collects from a running ingest.
+type ingestMetrics struct {
+	in  *ingest.Ingester
+	lag atomic.Pointer[map[int32]int64]
+}
+
+// serveMetrics serves /metrics until the command ends.
+func (j *ingestJob) serveMetrics(in *ingest.Ingester) error {
+	m, registry := &ingestMetrics{in: in}, prometheus.NewRegistry()
+	if j.topic != nil {
+		j.topic.opts.OnLag = func(lag map[int32]int64) { m.lag.Store(&lag) }
+	}
+	registry.MustRegister(m)
+	routes := http.NewServeMux()
+	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	url, err := j.listen(j.metricsAddress, routes, func(err error) { j.log.Error("quota: metrics are no longer served", "error", err) })
+	if err != nil {
+		return fmt.Errorf("--metrics: %w", err)
+	}
+	j.log.Info("quota: serving metrics", "url", url+"metrics")
+	return nil
+}
+
+// Describe names no metric, as those with labels come and go.
+func (*ingestMetrics) Describe(chan<- *prometheus.Desc) {}
+
+func (m *ingestMetrics) Collect(metrics chan<- prometheus.Metric) {
+	count := func(desc *prometheus.Desc, n int64, labels ...string) {
+		metrics <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, float64(n), labels...)
+	}
+	s := m.in.Counts()
+	count(eventsMetric, s.Events)
+	count(duplicatesMetric, s.Duplicates)
+	count(rejectedMetric, s.Rejected)
+	count(unknownMetric, s.Unknown)
+	count(lostMetric, cmp.Or(s.Lost, &ingest.Loss{}).Messages)
+	for reason, n := range s.Skipped {
+		count(skippedMetric, n, string(reason))
+	}
+	if lag := m.lag.Load(); lag != nil {
+		for partition, n := range *lag {
+			metrics <- prometheus.MustNewConstMetric(lagMetric, prometheus.GaugeValue, float64(n), strconv.Itoa(int(partition)))
+		}
+	}
+}
