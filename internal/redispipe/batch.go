@@ -99,12 +99,17 @@ func (b *batch) run(q *nodeQueue) error {
 	}
 	opts := &q.pipe.opts
 	var replicaWait time.Duration
-	if q.waits && b.weight > 0 {
+	if q.waits {
 		replicaWait = opts.ReplicaTimeout
+	}
+	waits := q.waits && b.weight > 0
+	if waits {
 		b.attempts = append(b.attempts, b.wait.load(b, []any{"wait", opts.Replicas, replicaWait.Milliseconds()}))
 	}
 
-	err := q.node.exec(b, replicaWait)
+	// No caller's context applies: the pipeline is everyone's.
+	ctx := q.timeout.atLeast(max(maxSilence, replicaWait+time.Second))
+	err := q.node.exec(ctx, b, replicaWait)
 	connected := b.begun.Load()
 	for _, w := range b.alone {
 		connected = connected || w.sent
@@ -114,7 +119,7 @@ func (b *batch) run(q *nodeQueue) error {
 		f.record(q.pipe, err)
 	}
 	var unreplicated error
-	if replicaWait > 0 {
+	if waits {
 		unreplicated = b.replicationError(opts.Replicas, err)
 	}
 	b.complete(q, unreplicated)

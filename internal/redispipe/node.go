@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -48,10 +49,7 @@ func (n *node) queued() int {
 }
 
 // exec sends the attempts of b as one pipeline, which WAIT may hold up for replicaWait.
-func (n *node) exec(b *batch, replicaWait time.Duration) error {
-	// No caller's context applies: the pipeline is everyone's.
-	ctx, cancel := context.WithTimeout(context.Background(), max(maxSilence, replicaWait+time.Second)+time.Second)
-	defer cancel()
+func (n *node) exec(ctx context.Context, b *batch, replicaWait time.Duration) error {
 	if n.client == nil {
 		return execOn(ctx, n.pipe.front, b.attempts)
 	}
@@ -69,6 +67,29 @@ func (n *node) exec(b *batch, replicaWait time.Duration) error {
 		go n.pipe.cluster.ForEachMaster(context.Background(), func(context.Context, *redis.Client) error { return nil }) //nolint:errcheck // it is asked only to reload
 	}
 	return err
+}
+
+// A sharedTimeout is one context for all the pipelines that start within a second,
+// which spares a lone caller a timer for each.
+type sharedTimeout struct {
+	current atomic.Pointer[timeoutContext]
+}
+
+type timeoutContext struct {
+	context.Context
+	stop    context.CancelFunc // never called: a pipeline may be using it until it ends
+	renewAt time.Time
+}
+
+// atLeast returns a context that ends within a second after d, which must not vary.
+func (s *sharedTimeout) atLeast(d time.Duration) context.Context {
+	c, now := s.current.Load(), time.Now()
+	if c == nil || now.After(c.renewAt) {
+		c = &timeoutContext{renewAt: now.Add(time.Second)}
+		c.Context, c.stop = context.WithDeadline(context.Background(), c.renewAt.Add(d))
+		s.current.Store(c)
+	}
+	return c.Context
 }
 
 func execOn(ctx context.Context, rdb redis.UniversalClient, cmds []redis.Cmder) error {

@@ -27,6 +27,7 @@ type nodeQueue struct {
 	waits    bool // its pipelines end with WAIT
 	waiting  chan *Request
 	inFlight atomic.Int32
+	timeout  sharedTimeout
 }
 
 func newNodeQueue(p *Pipe, n *node, waits bool) *nodeQueue {
