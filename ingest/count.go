@@ -17,7 +17,7 @@ const (
 
 type applyFunc func(context.Context, []quota.Event) ([]quota.Result, error)
 
-// count sends a batch to the store, then tallies and reports what became of it.
+// count sends a batch to the store, then counts and reports what became of it.
 // A zero patience has no end.
 func (in *Ingester) count(ctx context.Context, b *batch, apply applyFunc, patience time.Duration) error {
 	if in.opts.DryRun {
@@ -29,9 +29,9 @@ func (in *Ingester) count(ctx context.Context, b *batch, apply applyFunc, patien
 	for i, result := range results {
 		switch {
 		case result.Err == nil && result.Duplicate:
-			in.tally.Duplicates++
+			in.totals.Duplicates++
 		case result.Err == nil:
-			in.tally.count(b.events[i])
+			in.totals.count(b.events[i])
 		case refused(result.Err), errors.Is(result.Err, quota.ErrOutcomeUnknown):
 			reject := b.origins[i].reject(result.Err)
 			reject.Event = new(b.events[i])
@@ -40,12 +40,12 @@ func (in *Ingester) count(ctx context.Context, b *batch, apply applyFunc, patien
 			stopped = cmp.Or(stopped, result.Err)
 		}
 	}
-	in.tally.WithoutID += b.withoutID
+	in.totals.WithoutID += b.withoutID
 	for _, s := range b.skips {
-		in.tally.skip(s)
+		in.totals.skip(s)
 	}
 	for _, r := range b.rejects {
-		in.tally.reject(r)
+		in.totals.reject(r)
 	}
 	in.mu.Unlock()
 

@@ -204,7 +204,7 @@ func TestSummary(t *testing.T) {
 }
 
 func TestSummaryOfVeryManyUsersKeepsTheLargest(t *testing.T) {
-	var sum tally
+	var sum totals
 	sum.count(quota.Event{User: "large", Delta: quota.Usage{Bytes: 1}})
 	for i := range trackedUsers {
 		sum.count(quota.Event{User: fmt.Sprint(i)})

@@ -119,7 +119,7 @@ type Ingester struct {
 	logged []string
 
 	mu      sync.Mutex
-	tally   tally
+	totals  totals
 	preview preview
 }
 
@@ -144,7 +144,7 @@ func New(client *quota.Client, opts *Options) (*Ingester, error) {
 	if in.opts.OnProgress == nil {
 		in.opts.OnProgress = func(int64, int64) {}
 	}
-	in.tally.DryRun = in.opts.DryRun
+	in.totals.DryRun = in.opts.DryRun
 	in.decoder = newDecoder(in.opts, in.reading)
 	return in, nil
 }
@@ -201,7 +201,7 @@ func (in *Ingester) logRejects(rejects []Reject) error {
 func (in *Ingester) Summary() Summary {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	return in.tally.summary()
+	return in.totals.summary()
 }
 
 // Counts is Summary without the users and days, whose ranking holds up the work.
@@ -209,5 +209,5 @@ func (in *Ingester) Summary() Summary {
 func (in *Ingester) Counts() Summary {
 	in.mu.Lock()
 	defer in.mu.Unlock()
-	return in.tally.counts()
+	return in.totals.counts()
 }

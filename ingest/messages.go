@@ -86,7 +86,7 @@ func (in *Ingester) ReportLoss(cause string, messages int64, from, to time.Time)
 		loss.From, loss.To = loss.To, loss.From
 	}
 	in.mu.Lock()
-	earlier := in.tally.Lost
+	earlier := in.totals.Lost
 	if earlier != nil {
 		loss.Messages += earlier.Messages
 		if earlier.From.IsZero() || !loss.From.IsZero() && earlier.From.Before(loss.From) {
@@ -96,7 +96,7 @@ func (in *Ingester) ReportLoss(cause string, messages int64, from, to time.Time)
 			loss.To = earlier.To
 		}
 	}
-	in.tally.Lost = &loss
+	in.totals.Lost = &loss
 	in.mu.Unlock()
 	if earlier == nil || earlier.From != loss.From || earlier.To != loss.To {
 		in.opts.Logger.Error("quota: "+loss.Error(), "cause", cause)

@@ -71,13 +71,13 @@ type UserUsage struct {
 	quota.Usage
 }
 
-type tally struct {
+type totals struct {
 	Summary
 	users map[string]*UserUsage
 	days  map[quota.Day]struct{}
 }
 
-func (t *tally) count(e quota.Event) {
+func (t *totals) count(e quota.Event) {
 	if t.users == nil {
 		t.users, t.days = map[string]*UserUsage{}, map[quota.Day]struct{}{}
 	}
@@ -96,7 +96,7 @@ func (t *tally) count(e quota.Event) {
 	u.Usage = addClamped(u.Usage, e.Delta)
 }
 
-func (t *tally) forgetSmallUsers() {
+func (t *totals) forgetSmallUsers() {
 	t.Approximate = true
 	kept := t.ranking()[:trackedUsers/10]
 	clear(t.users)
@@ -105,7 +105,7 @@ func (t *tally) forgetSmallUsers() {
 	}
 }
 
-func (t *tally) ranking() []*UserUsage {
+func (t *totals) ranking() []*UserUsage {
 	return slices.SortedFunc(maps.Values(t.users), func(a, b *UserUsage) int {
 		if a.Bytes != b.Bytes {
 			return cmp.Compare(b.Bytes, a.Bytes)
@@ -114,7 +114,7 @@ func (t *tally) ranking() []*UserUsage {
 	})
 }
 
-func (t *tally) skip(s skipped) {
+func (t *totals) skip(s skipped) {
 	if t.Skipped == nil {
 		t.Skipped = map[Skip]int64{}
 	}
@@ -124,7 +124,7 @@ func (t *tally) skip(s skipped) {
 	}
 }
 
-func (t *tally) reject(r Reject) {
+func (t *totals) reject(r Reject) {
 	if errors.Is(r.Err, quota.ErrOutcomeUnknown) {
 		t.Unknown++
 	} else {
@@ -132,7 +132,7 @@ func (t *tally) reject(r Reject) {
 	}
 }
 
-func (t *tally) counts() Summary {
+func (t *totals) counts() Summary {
 	s := t.Summary
 	s.Skipped, s.OtherTables = maps.Clone(s.Skipped), slices.Clone(s.OtherTables)
 	if s.Lost != nil {
@@ -141,7 +141,7 @@ func (t *tally) counts() Summary {
 	return s
 }
 
-func (t *tally) summary() Summary {
+func (t *totals) summary() Summary {
 	s := t.counts()
 	if s.Users = len(t.users); s.Approximate {
 		s.Users = trackedUsers

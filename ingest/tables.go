@@ -58,7 +58,7 @@ func (d *decoder) chosen(name tableName) bool {
 	return len(d.opts.Tables) == 0 || d.tables[name] || slices.ContainsFunc(d.opts.Tables, name.matches)
 }
 
-// foreign reports whether the options leave a table out, and if so tallies it.
+// foreign reports whether the options leave a table out, and if so counts it.
 func (d *decoder) foreign(b *batch, name tableName) bool {
 	if d.chosen(name) {
 		return false
