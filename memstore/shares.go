@@ -17,7 +17,7 @@ var _ quota.ShareStore = (*Store)(nil)
 // Records implements [quota.ShareStore].
 func (s *Store) Records(ctx context.Context) (records map[string]string, err error) {
 	err = s.locked(ctx, "", func() error {
-		records = maps.Clone(s.records)
+		records = maps.Clone(*s.records)
 		return nil
 	})
 	return records, err
@@ -26,7 +26,7 @@ func (s *Store) Records(ctx context.Context) (records map[string]string, err err
 // PutRecord implements [quota.ShareStore].
 func (s *Store) PutRecord(ctx context.Context, name, value string, replace bool) error {
 	return s.locked(ctx, "", func() error {
-		localshare.PutRecord(s.records, name, value, replace)
+		localshare.PutRecord(*s.records, name, value, replace)
 		return nil
 	})
 }

@@ -38,7 +38,8 @@ type Store struct {
 	// A user's lock joins several calls of the keyspace into one step.
 	locks userlock.Table[sync.Mutex, *sync.Mutex]
 
-	records map[string]string // under the lock of the user ""
+	// records are under the lock of the user "". A pointer keeps Store comparable.
+	records *map[string]string
 }
 
 var _ quota.Store = (*Store)(nil)
@@ -54,7 +55,7 @@ func New(opts *Options) (*Store, error) {
 		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	ttl := min(cmp.Or(o.TTL, quota.DefaultTTL), keyspace.Forever-1)
-	return &Store{keys: keys, ttl: ttl, calls: gate.New(), records: map[string]string{}}, nil
+	return &Store{keys: keys, ttl: ttl, calls: gate.New(), records: &map[string]string{}}, nil
 }
 
 // TTL implements [quota.Store].

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -391,4 +392,34 @@ func TestAnOutageFailsALargeApplyAfterOnePage(t *testing.T) {
 		require.ErrorIs(t, result.Err, quota.ErrUnavailable)
 	}
 	assert.EqualValues(t, 1, tries.Load())
+}
+
+// peekingHook reads commands before they are sent, as tracing does.
+type peekingHook struct{ seen *atomic.Int64 }
+
+func (peekingHook) DialHook(next redis.DialHook) redis.DialHook          { return next }
+func (peekingHook) ProcessHook(next redis.ProcessHook) redis.ProcessHook { return next }
+func (h peekingHook) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
+	return func(ctx context.Context, cmds []redis.Cmder) error {
+		for _, cmd := range cmds {
+			h.seen.Add(int64(len(cmd.Args()) + len(cmd.String())))
+		}
+		return next(ctx, cmds)
+	}
+}
+
+func TestAHookDoesNotPutARefusedDialInDoubt(t *testing.T) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+		server, hook := redistest.Start(t), peekingHook{new(atomic.Int64)}
+		rdb := redistest.Dial(t, &redis.Options{Addr: server.Addr, DialerRetries: 1})
+		rdb.AddHook(hook)
+		opts.RetryFor = -1
+		s := quotatest.OnRedis(t, rdb, opts)
+		assert.Equal(t, upload, s.MustAdd("u", upload))
+		assert.Positive(t, hook.seen.Load())
+
+		server.Kill()
+		_, err := s.Add(t.Context(), "u", upload)
+		require.ErrorIs(t, err, quota.ErrUnavailable)
+	})
 }
