@@ -7,7 +7,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -18,10 +17,6 @@ import (
 	"github.com/quota/quota/ingest"
 	"github.com/quota/quota/internal/text"
 )
-
-// levelDBMemory is a soft limit. Without one, the collector lets the heap grow to
-// twice LevelDB's caches and buffers.
-const levelDBMemory = 192 << 20
 
 // An ingestJob is one run of quota ingest.
 type ingestJob struct {
@@ -133,9 +128,7 @@ func (j *ingestJob) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if conn.backend.LevelDB != nil && j.getenv("GOMEMLIMIT") == "" {
-		defer debug.SetMemoryLimit(debug.SetMemoryLimit(levelDBMemory))
-	}
+	defer j.limitMemory(conn.backend)()
 	if j.topic != nil {
 		j.topic.opts.Trial = conn.backend.LevelDB == nil && !conn.backend.URL.IsRedis() && j.mirrorURL == ""
 	}

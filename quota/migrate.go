@@ -81,6 +81,7 @@ func (m *migration) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
+	defer m.limitMemory(to)()
 	source, err := m.source(ctx, from, to)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"runtime/debug"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/storeurl"
@@ -101,4 +102,15 @@ func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, e
 	}
 	a.closers = append(a.closers, backend.Close)
 	return backend, nil
+}
+
+// limitMemory sets a soft limit for bulk writes to LevelDB. Without one, the
+// collector lets the heap grow to twice its caches and buffers.
+func (a *app) limitMemory(target *storeurl.Backend) (restore func()) {
+	const limit = 192 << 20
+	if target.LevelDB == nil || a.getenv("GOMEMLIMIT") != "" {
+		return func() {}
+	}
+	before := debug.SetMemoryLimit(limit)
+	return func() { debug.SetMemoryLimit(before) }
 }
