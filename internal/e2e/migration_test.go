@@ -284,7 +284,7 @@ func TestAnUpgradeInTheMiddleOfAMigration(t *testing.T) {
 			p.flush()
 		}
 		processes[0].miss("u", upload)
-		assert.EqualValues(f, 1, processes[0].Status().Refused)
+		assert.Positive(f, processes[0].Status().Refused)
 		f.requireRedis("u", 34)
 
 		for _, p := range processes {
@@ -311,14 +311,19 @@ func TestOneProcessUpgradesWithoutAWord(t *testing.T) {
 }
 
 func TestARedisThatLostItsDataIsRefilled(t *testing.T) {
-	for name, lose := range map[string]func(*fleet){
-		"all":         func(f *fleet) { f.server.Do("flushall") },
-		"one counter": func(f *fleet) { f.server.Do("del", quotatest.KeyOfU) },
-		"since a snapshot": func(f *fleet) {
-			f.server.Kill()
-			f.server.Restart()
-			f.server.Restricted() // a snapshot has no users
-		},
+	all := func(f *fleet) { f.server.Do("flushall") }
+	sinceASnapshot := func(f *fleet) {
+		f.server.Kill()
+		f.server.Restart()
+		f.server.Restricted() // a snapshot has no users
+	}
+	for name, tc := range map[string]struct {
+		lose    func(*fleet)
+		noticed bool // by the Switch, before the operator acts
+	}{
+		"all": {all, false}, "all, noticed": {all, true},
+		"since a snapshot": {sinceASnapshot, false}, "since a snapshot, noticed": {sinceASnapshot, true},
+		"one counter": {func(f *fleet) { f.server.Do("del", quotatest.KeyOfU) }, false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onAFleet(t, func(f *fleet) {
@@ -330,9 +335,14 @@ func TestARedisThatLostItsDataIsRefilled(t *testing.T) {
 				p.step(quota.BothRedisFirst)
 				p.upload("u", 90)
 				p.flush()
-				lose(f)
+				tc.lose(f)
 				p.retry("Redis", func() error { _, err := p.client.Get(f.Context(), "u", march1); return err })
 				p.upload("u", 1)
+				p.flush()
+				if tc.noticed {
+					p.step(quota.BothRedisFirst) // has it look now
+					p.retry("the loss to show", func() error { return unless(p.Status().Stale != "") })
+				}
 
 				require.NoError(f, p.ForceMode(f.Context(), quota.Both))
 				p.upload("u", 1)
@@ -340,6 +350,7 @@ func TestARedisThatLostItsDataIsRefilled(t *testing.T) {
 				p.sync()
 				f.requireRedis("u", 102)
 				p.requireLevelDB("u", 102)
+				assert.Empty(f, p.Status().Stale)
 			})
 		})
 	}

@@ -100,18 +100,18 @@ func (p *Pair) join(ctx context.Context, state share.State) error {
 	// A second store that was empty when they were linked lacks the first one's history.
 	behind := r.Lead == 1 && link.New && link.State == share.Settled && p.hasCounters(ctx, 0)
 	p.records.Store(&records)
-	replaced := old != nil && (old.Leader != link.Leader || old.Follower != link.Follower)
-	if replaced || link.Rewound || link.FollowerRewound {
-		p.warn("quota: a store has lost data; if it leads, force the lead to the other; then sync",
-			"it_leads", link.Rewound || replaced && old.Leader != link.Leader)
-		if replaced {
-			p.losses.Add(1)
-		}
-		if r.mirror != nil {
-			r.mirror.inStep.Store(false)
-		}
+	newLeader, newFollower := old != nil && old.Leader != link.Leader, old != nil && old.Follower != link.Follower
+	if newLeader || newFollower {
+		p.losses.Add(1)
 	}
-	return p.recordLed(ctx, func(led *share.Led) { led[0] = led[0] || behind })
+	if newLeader || link.Rewound {
+		p.warn("quota: the leading store has lost data; force the lead to the other, and then sync")
+	}
+	if r.mirror != nil && (newFollower || link.FollowerRewound) {
+		r.mirror.inStep.Store(false)
+		p.warn("quota: the following store has lost data; sync it")
+	}
+	return p.recordLed(ctx, func(led *share.Led) { led[1-r.Lead] = led[1-r.Lead] || behind || newLeader })
 }
 
 // hasCounters gives up on a large Redis that has only other keys.
