@@ -64,9 +64,16 @@ func (n *node) exec(ctx context.Context, b *batch, replicaWait time.Duration) er
 	}
 	if err != nil && isTimeout(err) && n.pipe.cluster != nil && b.target != n.client {
 		// The cluster client's own reload may be waiting for the silent node for good.
-		go n.pipe.cluster.ForEachMaster(context.Background(), func(context.Context, *redis.Client) error { return nil }) //nolint:errcheck // it is asked only to reload
+		go reloadSlots(n.pipe.cluster)
 	}
 	return err
+}
+
+// reloadSlots gives up in the end, or each timeout would leave a goroutine waiting.
+func reloadSlots(cluster *redis.ClusterClient) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	_ = cluster.ForEachMaster(ctx, func(context.Context, *redis.Client) error { return nil }) // it is asked only to reload
 }
 
 // A sharedTimeout is one context for all the pipelines that start within a second,
