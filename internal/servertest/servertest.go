@@ -9,17 +9,22 @@ import (
 	"time"
 )
 
-// Binary returns the path of a server's program. Without it the test is
-// skipped, or fails if QUOTA_REQUIRE_SERVERS is 1.
+// Lacks skips a test that this machine cannot run, or fails it if
+// QUOTA_REQUIRE_SERVERS is 1.
+func Lacks(tb testing.TB, format string, args ...any) {
+	tb.Helper()
+	if os.Getenv("QUOTA_REQUIRE_SERVERS") == "1" {
+		tb.Fatalf(format, args...)
+	}
+	tb.Skipf(format, args...)
+}
+
+// Binary returns the path of a server's program, or calls [Lacks].
 func Binary(tb testing.TB, name, debianPackage string) string {
 	tb.Helper()
 	path, err := exec.LookPath(name)
 	if err != nil {
-		stop := tb.Skipf
-		if os.Getenv("QUOTA_REQUIRE_SERVERS") == "1" {
-			stop = tb.Fatalf
-		}
-		stop("this test needs %s: install it, for example with apt-get install %s", name, debianPackage)
+		Lacks(tb, "this test needs %s: install it, for example with apt-get install %s", name, debianPackage)
 	}
 	return path
 }
