@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -20,6 +19,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/quotahttp"
 )
@@ -31,28 +31,6 @@ var (
 	silentLog = slog.NewLogLogger(slog.DiscardHandler, slog.LevelError)
 	protocols = map[string]bool{"HTTP1": false, "HTTP2": true}
 )
-
-// A logBuffer is safe for concurrent use.
-type logBuffer struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *logBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
-}
-
-func limitTo(limits ...quota.Limit) func(context.Context, string) ([]quota.Limit, error) {
-	return func(context.Context, string) ([]quota.Limit, error) { return limits, nil }
-}
 
 // A setup is what a test changes about its service.
 type setup struct {
@@ -77,7 +55,7 @@ type service struct {
 	limiter   *quotahttp.Middleware
 	served    chan struct{}
 	uncounted chan failure
-	log       logBuffer
+	log       quotatest.Log
 }
 
 type failure struct {
@@ -101,7 +79,7 @@ func serve(t *testing.T, c setup) *service {
 	s.store = &flakyStore{Store: c.store}
 	c.client.Now, c.client.Logger = s.clock.Now, silent
 	if c.client.Limits == nil {
-		c.client.Limits = limitTo(c.limits...)
+		c.client.Limits = quotatest.Limits(c.limits...)
 	}
 	s.quota, err = quota.New(s.store, &c.client)
 	require.NoError(t, err)

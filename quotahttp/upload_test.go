@@ -18,6 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/servertest"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/quotahttp"
@@ -131,7 +132,7 @@ func slowUpload(t *testing.T, handler func(*service, http.ResponseWriter, *http.
 		store, err := memstore.New(nil)
 		require.NoError(t, err)
 		s := &service{T: t, store: &flakyStore{Store: store}}
-		s.quota, err = quota.New(s.store, &quota.Options{Limits: limitTo(quota.MaxBytes(1000))})
+		s.quota, err = quota.New(s.store, &quota.Options{Limits: quotatest.Limits(quota.MaxBytes(1000))})
 		require.NoError(t, err)
 		defer s.quota.Close()
 		s.limiter, err = quotahttp.New(s.quota, sender, quotahttp.FailClosed, &quotahttp.Options{Logger: silent})

@@ -3,8 +3,6 @@ package e2e_test
 import (
 	"errors"
 	"log/slog"
-	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -53,24 +51,7 @@ type process struct {
 	proxy   *redistest.Proxy
 	leveldb *leveldbstore.Store
 	client  quotatest.Subject
-	log     *syncedLog
-}
-
-type syncedLog struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (l *syncedLog) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *syncedLog) String() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.String()
+	log     *quotatest.Log
 }
 
 func (f *fleet) start(mode quota.Mode) *process { return f.startIn(f.TempDir(), mode) }
@@ -104,7 +85,7 @@ func (p *process) open(mode quota.Mode) {
 		login.Addr = p.proxy.Addr
 	}
 	remote := quotatest.RedisStore(p, redistest.Dial(p, login), quota.RedisOptions{Scripts: p.scripts, RetryFor: -1})
-	p.log = new(syncedLog)
+	p.log = new(quotatest.Log)
 	p.opts.Logger = slog.New(slog.NewTextHandler(p.log, nil))
 	p.Switch, err = quota.NewSwitch(p.leveldb, remote, mode, &p.opts)
 	require.NoError(p, err)

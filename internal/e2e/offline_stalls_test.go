@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -174,19 +172,8 @@ func TestAnIDThatOutlastsItsWindowCountsOnceOrIsReported(t *testing.T) {
 	assert.EqualValues(t, 1, s.store.Status().Lost)
 }
 
-type sharedLog struct {
-	sync.Mutex
-	text strings.Builder
-}
-
-func (l *sharedLog) Write(p []byte) (int, error) {
-	l.Lock()
-	defer l.Unlock()
-	return l.text.Write(p)
-}
-
 func TestAWrongPasswordIsLoud(t *testing.T) {
-	server, log := redistest.Start(t), new(sharedLog)
+	server, log := redistest.Start(t), new(quotatest.Log)
 	login := server.Restricted()
 	login.Password = "hunter2"
 	server.Kill()
@@ -200,7 +187,7 @@ func TestAWrongPasswordIsLoud(t *testing.T) {
 	server.Do("acl", "setuser", login.Username, "on", ">hunter2", "~*", "+@all")
 	flush(t, s.store)
 	require.NoError(t, s.Close())
-	assert.Regexp(t, "level=ERROR.*WRONGPASS", log.text.String())
-	assert.NotContains(t, log.text.String(), "hunter2")
+	assert.Regexp(t, "level=ERROR.*WRONGPASS", log.String())
+	assert.NotContains(t, log.String(), "hunter2")
 	assert.Equal(t, upload, storedIn(t, server, "u"))
 }
