@@ -32,26 +32,41 @@ func exampleClient(limits ...quota.Limit) *quota.Client {
 }
 
 func ExampleNewRedisStore() {
-	if err := countInRedis(context.Background(), "localhost:6379"); err != nil {
-		log.Fatal(err)
-	}
-}
-
-// countInRedis is the code in the README.
-func countInRedis(ctx context.Context, addr string) error {
-	rdb := redis.NewClient(&redis.Options{Addr: addr})
+	rdb := redis.NewClient(&redis.Options{Addr: "localhost:6379"})
 	defer rdb.Close()
-	store, err := quota.NewRedisStore(rdb, nil)
+	client, err := limitedClient(rdb)
 	if err != nil {
-		return err
-	}
-	client, err := quota.New(store, nil)
-	if err != nil {
-		return err
+		log.Print(err)
+		return
 	}
 	defer client.Close()
-	today, err := client.Add(ctx, "42", quota.Usage{Files: 1, Bytes: 250_000})
-	fmt.Println(today.Files, today.Bytes)
+	fmt.Println(receive(context.Background(), client, "ada", 250_000, func() error { return nil }))
+}
+
+// limitedClient and receive are the code in the README.
+func limitedClient(rdb redis.UniversalClient) (*quota.Client, error) {
+	store, err := quota.NewRedisStore(rdb, nil)
+	if err != nil {
+		return nil, err
+	}
+	return quota.New(store, &quota.Options{
+		Limits: func(context.Context, string) ([]quota.Limit, error) {
+			return []quota.Limit{quota.MaxFiles(100), quota.MaxBytes(5 << 30).Over(7)}, nil // in a day; in 7 days
+		},
+	})
+}
+
+func receive(ctx context.Context, client *quota.Client, user string, bytes int64, save func() error) error {
+	size := quota.Usage{Files: 1, Bytes: bytes}
+	room, err := client.Reserve(ctx, user, size)
+	if err != nil {
+		return err // errors.Is(err, quota.ErrOverLimit) if it does not fit
+	}
+	ctx = context.WithoutCancel(ctx) // a client that hangs up is still charged
+	if err := save(); err != nil {
+		return errors.Join(err, room.Release(ctx))
+	}
+	_, err = room.Commit(ctx, size)
 	return err
 }
 

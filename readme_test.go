@@ -1,6 +1,7 @@
 package quota_test
 
 import (
+	"context"
 	"os"
 	"strings"
 	"testing"
@@ -8,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/internal/redistest"
 )
 
@@ -17,12 +19,22 @@ func TestTheCodeInTheReadme(t *testing.T) {
 		require.NoError(t, err)
 		return strings.Join(strings.Fields(string(text)), " ")
 	}
-	_, code, found := strings.Cut(words("README.md"), "```go")
-	require.True(t, found)
-	code, _, _ = strings.Cut(code, "```")
-	assert.Contains(t, words("example_test.go"), code)
+	samples := strings.Split(words("README.md"), "```go")[1:]
+	require.Len(t, samples, 2)
+	for _, sample := range samples {
+		code, _, _ := strings.Cut(sample, "```")
+		assert.Contains(t, words("example_test.go"), code)
+	}
 
-	server := redistest.Start(t)
-	require.NoError(t, countInRedis(t.Context(), server.Addr))
-	assert.EqualValues(t, 1, server.Admin.DBSize(t.Context()).Val())
+	client, err := limitedClient(redistest.Start(t).Client())
+	require.NoError(t, err)
+	defer client.Close()
+	ctx, hangUp := context.WithCancel(t.Context())
+	require.ErrorIs(t, receive(ctx, client, "42", 5<<30, func() error { return os.ErrPermission }), os.ErrPermission)
+	require.NoError(t, receive(ctx, client, "42", 5<<30, func() error { hangUp(); return nil }))
+	require.ErrorIs(t, receive(t.Context(), client, "42", 1, nil), quota.ErrOverLimit)
+
+	left, err := client.Remaining(t.Context(), "42")
+	require.NoError(t, err)
+	assert.Equal(t, quota.Allowance{Limit: quota.MaxBytes(5 << 30).Over(7), Used: 5 << 30}, left[1])
 }
