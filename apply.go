@@ -37,6 +37,9 @@ func (c *Client) Import(ctx context.Context, events []Event) ([]Result, error) {
 	return c.apply(ctx, events, 0)
 }
 
+// Store returns the store that the client was made with.
+func (c *Client) Store() Store { return c.store }
+
 func (c *Client) apply(ctx context.Context, events []Event, idWindow time.Duration) (results []Result, err error) {
 	defer c.opts.Observer.end("apply", c.opts.Observer.begin(), &err)
 	results = make([]Result, len(events))

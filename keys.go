@@ -20,6 +20,8 @@ type keyLayout struct {
 const (
 	counterMark   = "_"
 	eventIDMark   = ":e:"
+	idSetMark     = ":i:"
+	claimsMark    = ":claims:"
 	holdsMark     = ":holds"
 	lockMark      = ":lock:"
 	correctedMark = ":corrected:"

@@ -2,6 +2,7 @@ package quota
 
 import (
 	"context"
+	"slices"
 
 	"github.com/quota/quota/internal/driver"
 	"github.com/quota/quota/internal/rediscounter"
@@ -11,6 +12,9 @@ import (
 // Add implements [Store]. It joins the next pipeline to its node, and takes one
 // round trip. Without scripts, a hold to release makes that two, and an id three.
 func (s *RedisStore) Add(ctx context.Context, w Write) Result {
+	if w.hasCompactID() {
+		return s.applyMixed(ctx, []Write{w})[0]
+	}
 	return resultOf(s.counters.Add(ctx, s.named(w)))
 }
 
@@ -19,6 +23,9 @@ func (s *RedisStore) Add(ctx context.Context, w Write) Result {
 func (s *RedisStore) Apply(ctx context.Context, writes []Write) []Result {
 	if len(writes) == 1 {
 		return []Result{s.Add(ctx, writes[0])}
+	}
+	if slices.ContainsFunc(writes, Write.hasCompactID) {
+		return s.applyMixed(ctx, writes)
 	}
 	return driver.Map(s.counters.Apply(ctx, driver.Map(writes, s.named)), resultOf)
 }

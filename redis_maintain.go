@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/quota/quota/internal/compactid"
 	"github.com/quota/quota/internal/driver"
 	"github.com/quota/quota/internal/rediscounter"
+	"github.com/quota/quota/internal/redisids"
 )
 
 // Scan implements [Store], on every primary.
@@ -28,6 +30,9 @@ func (s *RedisStore) Scan(ctx context.Context, from, to Day, visit func([]Counte
 
 // ScanIDs implements [Store].
 func (s *RedisStore) ScanIDs(ctx context.Context, visit func([]SeenID) error) error {
+	if err := s.scanIDSets(ctx, visit); err != nil {
+		return err
+	}
 	return s.expiry.Pipe.Scan(ctx, s.keys.pattern(eventIDMark), func(names []string) error {
 		states, err := s.counters.LookupIDs(ctx, slices.DeleteFunc(names, func(name string) bool {
 			_, _, ok := s.keys.parseEventID(name)
@@ -79,7 +84,19 @@ func (s *RedisStore) Put(ctx context.Context, counters []Counter) error {
 
 // PutIDs implements [Store].
 func (s *RedisStore) PutIDs(ctx context.Context, ids []SeenID) error {
-	return s.counters.PutIDs(ctx, driver.Map(ids, func(id SeenID) rediscounter.ID {
-		return rediscounter.ID{Key: s.keys.eventID(id.User, id.ID), TTL: id.TTL, Unsure: id.Unsure}
-	}))
+	var (
+		keyed   []rediscounter.ID
+		compact []redisids.Seen
+	)
+	for _, seen := range ids {
+		if id, ok := compactid.Parse(seen.ID); ok {
+			compact = append(compact, redisids.Seen{Ref: redisids.Ref{User: seen.User, ID: id}, TTL: seen.TTL, Unsure: seen.Unsure})
+		} else {
+			keyed = append(keyed, rediscounter.ID{Key: s.keys.eventID(seen.User, seen.ID), TTL: seen.TTL, Unsure: seen.Unsure})
+		}
+	}
+	if err := s.counters.PutIDs(ctx, keyed); err != nil || compact == nil {
+		return err
+	}
+	return s.idSets().Put(ctx, compact)
 }

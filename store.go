@@ -4,6 +4,8 @@ import (
 	"context"
 	"fmt"
 	"time"
+
+	"github.com/quota/quota/internal/driver"
 )
 
 const (
@@ -76,6 +78,31 @@ type Store interface {
 	// repeat.
 	Close() error
 }
+
+// An IDFinder is a [Store] that can look event ids up. Package ingest needs that
+// to count in groups, and gives any other store each event under an id of its own.
+// All stores of this module are one, and package storetest checks it. A wrapper
+// around one passes the ability on with a method Unwrap() Store.
+type IDFinder interface {
+	Store
+
+	// FindIDs returns the state of each id, and changes nothing. A store that turns
+	// out to lack the ability returns [errors.ErrUnsupported], also for no ids.
+	FindIDs(ctx context.Context, ids []UserID) ([]IDState, error)
+}
+
+// A UserID is an event id, with the user for whom it counts once.
+type UserID struct{ User, ID string }
+
+// An IDState is what a store knows of an event id.
+type IDState uint8
+
+// The states.
+const (
+	IDAbsent  = IDState(driver.IDAbsent)
+	IDCounted = IDState(driver.IDCounted)
+	IDUnsure  = IDState(driver.IDUnsure) // its write may have counted, or is under way
+)
 
 // A Key names a counter.
 type Key struct {

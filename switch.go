@@ -242,6 +242,16 @@ func (s *Switch) ScanIDs(ctx context.Context, visit func([]SeenID) error) error 
 	return s.leader().ScanIDs(ctx, visit)
 }
 
+// FindIDs implements [IDFinder], if both stores do.
+func (s *Switch) FindIDs(ctx context.Context, ids []UserID) ([]IDState, error) {
+	lead := s.pair.Mode().Lead
+	leader, leaderFinds := unwrap[IDFinder](s.stores[lead])
+	if _, otherFinds := unwrap[IDFinder](s.stores[1-lead]); !leaderFinds || !otherFinds {
+		return nil, errors.ErrUnsupported
+	}
+	return leader.FindIDs(ctx, ids)
+}
+
 // PutIDs implements [Store].
 func (s *Switch) PutIDs(ctx context.Context, ids []SeenID) error {
 	return s.pair.Write(ctx, driver.Map(ids, func(id SeenID) string { return id.User }), func() error {

@@ -22,7 +22,8 @@ var (
 	// What follows the hash tag in each kind of key but a counter. A kind that is
 	// missing here is still removed, as an unknown one.
 	idMarks     = []string{":e:"}
-	recordMarks = []string{":lock:", ":corrected:", ":shares:", ":touch"}
+	idSetMarks  = []string{":i:"}
+	recordMarks = []string{":lock:", ":corrected:", ":shares:", ":touch", ":claims:"}
 	holdsMark   = ":holds"
 )
 
@@ -85,6 +86,8 @@ func (j *job) classify(store *quota.RedisStore, key keyscan.Key, rest string) bo
 		j.report.Counters++
 	case marked(idMarks):
 		j.report.IDs++
+	case marked(idSetMarks):
+		j.report.IDs += int(key.Members)
 	case rest == holdsMark:
 		j.report.Holds += int(key.Members)
 	case marked(recordMarks):

@@ -42,6 +42,28 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 	})
 }
 
+// FindIDs implements [quota.IDFinder].
+func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDState, error) {
+	t, err := s.beginRead(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer t.end()
+	states := make([]quota.IDState, len(ids))
+	for i, id := range ids {
+		switch seen, err := t.get(t.idKey(id.User, id.ID)); {
+		case err != nil:
+			return nil, err
+		case !seen.exists():
+		case seen.unsure():
+			states[i] = quota.IDUnsure
+		default:
+			states[i] = quota.IDCounted
+		}
+	}
+	return states, nil
+}
+
 // scan passes visit, a page at a time, the items that pick keeps from a range
 // of keys.
 func scan[T any](ctx context.Context, s *Store, keys *util.Range, visit func([]T) error,

@@ -35,6 +35,26 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 	})
 }
 
+// FindIDs implements [quota.IDFinder].
+func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDState, error) {
+	states := make([]quota.IDState, len(ids))
+	for i, id := range ids {
+		err := s.locked(ctx, id.User, func() error {
+			state, seen, err := s.keys.Get(idKey(id.User, id.ID))
+			if state == unsure {
+				states[i] = quota.IDUnsure
+			} else if seen {
+				states[i] = quota.IDCounted
+			}
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
+	return states, nil
+}
+
 // scan passes visit, in pages, what load keeps of the keys of one kind.
 func scan[T any](ctx context.Context, s *Store, kind string, visit func([]T) error, load func(string) (T, bool, error)) error {
 	var page []T

@@ -51,6 +51,16 @@ type Value struct {
 	Err error
 }
 
+// An IDState is what a store knows of an event id.
+type IDState uint8
+
+// The states.
+const (
+	IDAbsent IDState = iota
+	IDCounted
+	IDUnsure
+)
+
 // A Hold is reserved room.
 type Hold struct {
 	ID     string

@@ -38,8 +38,8 @@ type Command struct {
 
 	traits   Trait
 	next     step
-	keys     uint8 // how many of args are the script's keys
-	uncached bool  // the server lacks the script
+	keys     uint16 // how many of args are the script's keys
+	uncached bool   // the server lacks the script
 	asking   bool
 }
 

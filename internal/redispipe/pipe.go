@@ -167,6 +167,9 @@ func (p *Pipe) Background(task func(ctx context.Context)) (waitBriefly func()) {
 	}
 }
 
+// RunOnce makes one try, for commands that have another way to go if it fails.
+func (p *Pipe) RunOnce(ctx context.Context, cmds []*Command) { p.send(ctx, cmds) }
+
 // RunEventually tries cmds once, and leaves any that need another try to a
 // background task.
 func (p *Pipe) RunEventually(cmds ...*Command) {

@@ -48,7 +48,7 @@ func ScriptArgs(buffer []any) []any { return append(buffer[:0], nil, nil, nil) }
 // given number of keys, all in the slot of key.
 func (c *Command) LoadScript(traits Trait, sendState *SendState, key string, s *Script, keys int, args []any) {
 	c.Load(traits, sendState, key, args)
-	c.script, c.keys = s, uint8(keys)
+	c.script, c.keys = s, uint16(keys)
 }
 
 func (c *Command) finalArgs() []any {
