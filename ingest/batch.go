@@ -1,10 +1,9 @@
 package ingest
 
 import (
-	"crypto/sha256"
-	"encoding/base64"
-	"encoding/binary"
 	"strings"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/table"
@@ -12,80 +11,127 @@ import (
 
 const (
 	batchRecords = 2048
-	batchBytes   = 4 << 20
+	batchBytes   = 1 << 20
 )
 
 // A record is a row of a file, or a message.
 type record struct {
 	source string
 	line   int
-	header string
 	text   string
 }
 
-func (r record) reject(err error) Reject {
-	located := table.Locate(err, r.source, r.line)
-	return Reject{Source: r.source, Line: r.line, Column: located.Column, Header: r.header, Text: r.text, Err: located.Err}
+// An event is what a record, or a sum of rows, does to one counter.
+type event struct {
+	quota.Event
+	// former, unless empty, is the id that it has where events count one by one,
+	// as they did in the first release.
+	former string
+	origin int32 // in its batch's records
+	// summed is how many events of rows it stands for, or zero for itself alone.
+	summed int32
+	// unnamed says that it is of a row without an id of its own.
+	unnamed bool
+}
+
+func (e *event) weight() int64 { return int64(max(e.summed, 1)) }
+
+// A tally is what some records came to besides events and rejects.
+type tally struct {
+	read, withoutID int64
+	skips           []skipped
 }
 
 type skipped struct {
 	why   Skip
 	table string
+	count int64
+}
+
+// addSkip keeps the names of only a few tables.
+func (t *tally) addSkip(s skipped) {
+	if len(t.skips) > notedTables {
+		s.table = ""
+	}
+	for i := range t.skips {
+		if t.skips[i].why == s.why && t.skips[i].table == s.table {
+			t.skips[i].count += s.count
+			return
+		}
+	}
+	s.table = strings.Clone(s.table)
+	t.skips = append(t.skips, s)
+}
+
+func (t *tally) merge(other tally) {
+	t.read, t.withoutID = t.read+other.read, t.withoutID+other.withoutID
+	for _, s := range other.skips {
+		t.addSkip(s)
+	}
 }
 
 // A batch is what some records came to.
 type batch struct {
-	current       record // the one being decoded
-	records, size int
-	withoutID     int64
-	borrowed      string // by its rows, from their folder
+	tally
+	file     *checkedFile // unless they cannot be read again
+	header   string
+	first    int64  // the number of its first record in the source
+	current  record // the one being decoded
+	size     int
+	borrowed string // by its rows, from their folder
 
-	events  []quota.Event
-	origins []record // of each event
-	skips   []skipped
+	records []record
+	events  []event
 	rejects []Reject
 }
 
 func (b *batch) begin(r record) {
-	b.current = r
-	b.records++
+	b.current, b.records = r, append(b.records, r)
+	b.read++
 	b.size += len(r.text)
 }
 
-func (b *batch) full() bool { return b.records >= batchRecords || b.size >= batchBytes }
+func (b *batch) full() bool { return len(b.records) >= batchRecords || b.size >= batchBytes }
 
 // reset keeps the room, and lets go of the text.
 func (b *batch) reset() {
+	clear(b.records)
 	clear(b.events)
-	clear(b.origins)
-	*b = batch{events: b.events[:0], origins: b.origins[:0], skips: b.skips[:0]}
+	*b = batch{records: b.records[:0], events: b.events[:0]}
 }
 
-func (b *batch) add(e quota.Event) {
-	b.events, b.origins = append(b.events, e), append(b.origins, b.current)
+func (b *batch) add(e event) {
+	e.origin = int32(len(b.records) - 1)
+	b.events = append(b.events, e)
 }
 
-func (b *batch) skip(why Skip) { b.skips = append(b.skips, skipped{why: why}) }
+func (b *batch) skip(why Skip) { b.addSkip(skipped{why: why, count: 1}) }
 
-func (b *batch) skipTable(name tableName) {
-	b.skips = append(b.skips, skipped{SkipOtherTable, strings.Clone(name.String())})
+func (b *batch) skipTable(name tableName) { b.addSkip(skipped{SkipOtherTable, name.String(), 1}) }
+
+// reject describes a fault in the current record.
+func (b *batch) reject(err error) Reject {
+	r := b.current
+	located := table.Locate(err, r.source, r.line)
+	return Reject{Source: r.source, Line: r.line, Column: located.Column, Header: b.header, Text: strings.Clone(r.text), Err: located.Err}
 }
 
-// A fingerprint is a list of strings, to be hashed into an event id. Stores
-// remember these ids, so a change to what goes into one counts events again.
-type fingerprint []byte
-
-func (f fingerprint) with(parts ...string) fingerprint {
-	for _, part := range parts {
-		f = append(binary.AppendUvarint(f, uint64(len(part))), part...)
-	}
-	return f
+// inBackground returns an emit that has consume take one batch while its caller
+// fills the next, and a wait for the last.
+func inBackground(consume func(*batch) error) (emit func(*batch) error, wait func() error) {
+	var (
+		consuming errgroup.Group
+		spare     batch
+	)
+	return func(b *batch) error {
+		if err := consuming.Wait(); err != nil {
+			return err
+		}
+		*b, spare = spare, *b
+		consuming.Go(func() error {
+			defer spare.reset()
+			return consume(&spare)
+		})
+		return nil
+	}, consuming.Wait
 }
-
-func (f fingerprint) id() string {
-	sum := sha256.Sum256(f)
-	return shortID(sum[:])
-}
-
-// shortID keeps 96 bits, since every id takes room in the store.
-func shortID(sum []byte) string { return base64.RawURLEncoding.EncodeToString(sum[:12]) }

@@ -79,15 +79,18 @@ func (d *decoder) addChange(b *batch, c *change) error {
 		b.skip(why)
 		return nil
 	}
+	var id changeID
 	if !d.checking {
-		credit.ID = d.identify(c)
+		id = d.identify(c, at)
 	}
-	if debit.Delta != none {
-		debit.ID = credit.ID + "-" // It may have the credit's user.
-		b.add(debit)
-	}
-	if credit.Delta != none {
-		b.add(credit)
+	for i, e := range [...]event{{Event: debit}, {Event: credit}} {
+		if e.Delta == none {
+			continue
+		}
+		if !d.checking {
+			d.name(&e, id, i == 0)
+		}
+		b.add(e)
 	}
 	return nil
 }

@@ -5,135 +5,193 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/text"
 )
 
 const (
-	firstPause = 20 * time.Millisecond
-	lastPause  = 2 * time.Second
+	// callEvents is the most that one call of the store takes.
+	callEvents = 4096
+	// callers keep the store busy while one of them reads its answers. No two have
+	// the same user.
+	callers = 3
 )
 
-type applyFunc func(context.Context, []quota.Event) ([]quota.Result, error)
+// A sender counts the groups of one run.
+type sender struct {
+	*Ingester
+	write    func(context.Context, []quota.Event) ([]quota.Result, error)
+	patience time.Duration // zero has no end
+	pace     pace
 
-// count sends a batch to the store, then counts and reports what became of it.
-// A zero patience has no end.
-func (in *Ingester) count(ctx context.Context, b *batch, apply applyFunc, patience time.Duration) error {
-	if in.opts.DryRun {
-		apply = in.pretend
+	texts                  rereader
+	bad                    badRows
+	failed, unknown        int64 // events
+	unknownFrom, unknownTo quota.Day
+}
+
+// A failure is an event that the store refused, or may not have counted.
+type failure struct {
+	at  int32 // in the group
+	err error
+}
+
+// A sending is the progress of one group.
+type sending struct {
+	*group
+	mu       sync.Mutex
+	rest     []chain
+	failures []failure
+	stopped  error
+}
+
+// count sends a group to the store, then counts and reports what became of it.
+func (s *sender) count(ctx context.Context, g *group) error {
+	state := &sending{group: g, rest: g.chains}
+	var calling sync.WaitGroup
+	for range min(callers-1, len(g.entries)/callEvents) {
+		calling.Go(func() { s.send(ctx, state) })
 	}
-	results, stopped := in.settle(ctx, b.events, apply, patience)
+	s.send(ctx, state)
+	calling.Wait()
 
-	in.mu.Lock()
+	s.mu.Lock()
+	s.totals.WithoutID += g.withoutID
+	for _, skip := range g.skips {
+		s.totals.skip(skip)
+	}
+	s.totals.Rejected += int64(len(g.rejects))
+	s.mu.Unlock()
+
+	s.done += g.read
+	s.opts.OnProgress(s.checked, s.done)
+	return cmp.Or(s.report(g.rejects), s.reportFailures(g, state.failures), state.stopped)
+}
+
+// take returns the positions of whole chains, enough for a call.
+func (state *sending) take(positions []int32) []int32 {
+	state.mu.Lock()
+	n := 0
+	for size := 0; n < len(state.rest) && (n == 0 || size+int(state.rest[n].length) <= callEvents); n++ {
+		size += int(state.rest[n].length)
+	}
+	taken := state.rest[:n]
+	state.rest = state.rest[n:]
+	state.mu.Unlock()
+	for _, c := range taken {
+		positions = state.appendChain(positions, c)
+	}
+	return positions
+}
+
+// note reports whether the sending goes on.
+func (state *sending) note(failures []failure, stopped error) bool {
+	state.mu.Lock()
+	defer state.mu.Unlock()
+	state.failures, state.stopped = append(state.failures, failures...), cmp.Or(state.stopped, stopped)
+	return state.stopped == nil
+}
+
+func (s *sender) send(ctx context.Context, state *sending) {
+	var events []event
+	for positions := state.take(nil); len(positions) > 0; positions = state.take(positions[:0]) {
+		for some := range slices.Chunk(positions, callEvents) {
+			if s.pace == whenFull && !state.note(nil, ctx.Err()) {
+				return
+			}
+			events = state.events(events[:0], some)
+			sortChanges(events)
+			results, stopped := s.settle(ctx, events)
+			failures, err := s.total(events, results)
+			if !state.note(failures, cmp.Or(stopped, err)) {
+				return
+			}
+		}
+	}
+}
+
+// total adds results to the summary. Its error is one that concerns the whole store.
+func (s *sender) total(events []event, results []quota.Result) (failures []failure, stopped error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var ( // a run of events with one counter
+		key     quota.Key
+		delta   quota.Usage
+		counted int64
+	)
 	for i, result := range results {
-		switch {
+		switch e := &events[i]; {
 		case result.Err == nil && result.Duplicate:
-			in.totals.Duplicates++
+			s.totals.Duplicates += e.weight()
 		case result.Err == nil:
-			in.totals.count(b.events[i])
+			next := quota.Key{User: e.User, Day: quota.DayOf(e.At)}
+			if next != key && counted > 0 {
+				s.totals.count(key, delta, counted)
+				delta, counted = quota.Usage{}, 0
+			}
+			key, delta, counted = next, addClamped(delta, e.Delta), counted+e.weight()
 		case refused(result.Err), errors.Is(result.Err, quota.ErrOutcomeUnknown):
-			reject := b.origins[i].reject(result.Err)
-			reject.Event = new(b.events[i])
-			b.rejects = append(b.rejects, reject)
+			s.totals.reject(result.Err, e.weight())
+			failures = append(failures, failure{e.origin, result.Err})
 		default:
 			stopped = cmp.Or(stopped, result.Err)
 		}
 	}
-	in.totals.WithoutID += b.withoutID
-	for _, s := range b.skips {
-		in.totals.skip(s)
+	if counted > 0 {
+		s.totals.count(key, delta, counted)
 	}
-	for _, r := range b.rejects {
-		in.totals.reject(r)
-	}
-	in.mu.Unlock()
-
-	in.done += int64(b.records)
-	in.opts.OnProgress(in.checked, in.done)
-	if len(b.rejects) == 0 {
-		return stopped
-	}
-	return cmp.Or(in.opts.OnReject(b.rejects), stopped)
+	return failures, stopped
 }
 
-// refused reports whether the fault lies with one event or its counter.
-func refused(err error) bool {
-	return errors.Is(err, quota.ErrOverflow) || errors.Is(err, quota.ErrCorrupt) || errors.Is(err, quota.ErrInvalid)
+func (s *sender) report(rejects []Reject) error {
+	if len(rejects) == 0 {
+		return nil
+	}
+	s.bad.add(rejects)
+	return s.opts.OnReject(rejects)
 }
 
-// settle applies events, and sends again those for which that is safe and may
-// help. The end of ctx stops it between tries, so that it leaves no write in
-// doubt.
-func (in *Ingester) settle(ctx context.Context, events []quota.Event, apply applyFunc, patience time.Duration) ([]quota.Result, error) {
-	if len(events) == 0 {
-		return nil, nil
-	}
-	steady := context.WithoutCancel(ctx)
-	results, _ := apply(steady, events)
-	start, askedAgain, warned := time.Now(), false, false
-	for pause := firstPause; ; pause = min(2*pause, lastPause) {
-		pending, again := unsettled(events, results)
-		if in.answered = in.answered || len(pending) < len(events); len(pending) == 0 {
-			return results, nil
+// reportFailures gives them in the order of the input, a page at a time.
+func (s *sender) reportFailures(g *group, failures []failure) error {
+	slices.SortFunc(failures, func(a, b failure) int { return cmp.Compare(a.at, b.at) })
+	var (
+		page []Reject
+		size int
+	)
+	for i, f := range failures {
+		reject := s.describe(g, f)
+		if page, size = append(page, reject), size+len(reject.Text); i == len(failures)-1 || len(page) == batchRecords || size > batchBytes {
+			if err := s.report(page); err != nil {
+				return err
+			}
+			page, size = nil, 0
 		}
-		outage := in.outage(steady, again[0], results, pending)
-		switch {
-		case outage == nil && askedAgain: // The store answers, and still cannot tell.
-			return results, nil
-		case outage == nil:
-		case patience > 0 && (!in.answered || time.Since(start) > patience):
-			return results, outage
-		case !warned:
-			warned = true
-			in.opts.Logger.Warn("quota: waiting for the store", "error", outage)
-		}
-		askedAgain = outage == nil
-		select {
-		case <-ctx.Done():
-			return results, fmt.Errorf("stopped while waiting for the store: %w", ctx.Err())
-		case <-time.After(pause):
-		}
-		retried, _ := apply(steady, again)
-		for n, i := range pending {
-			results[i] = afterRetry(results[i], retried[n])
-		}
-	}
-}
-
-func unsettled(events []quota.Event, results []quota.Result) (pending []int, again []quota.Event) {
-	for i, result := range results {
-		if unknown := errors.Is(result.Err, quota.ErrOutcomeUnknown); unknown && events[i].ID != "" || !unknown && errors.Is(result.Err, quota.ErrUnavailable) {
-			pending, again = append(pending, i), append(again, events[i])
-		}
-	}
-	return pending, again
-}
-
-// outage returns why the store is not answering, or nil if it is and only
-// cannot tell what became of some writes.
-func (in *Ingester) outage(ctx context.Context, probe quota.Event, results []quota.Result, pending []int) error {
-	for _, i := range pending {
-		if errors.Is(results[i].Err, quota.ErrUnavailable) {
-			return results[i].Err
-		}
-	}
-	if _, err := in.client.Get(ctx, probe.User, quota.DayOf(probe.At)); !refused(err) {
-		return err
 	}
 	return nil
 }
 
-// errUnanswered is for an event whose outcome is unknown, and whose last try
-// did not reach the store.
-var errUnanswered = fmt.Errorf("%w, and then: %w", quota.ErrOutcomeUnknown, quota.ErrUnavailable)
-
-func afterRetry(earlier, latest quota.Result) quota.Result {
-	if errors.Is(earlier.Err, quota.ErrOutcomeUnknown) {
-		latest.Duplicate = false // of the earlier try
-		if errors.Is(latest.Err, quota.ErrUnavailable) {
-			latest.Err = errUnanswered
+func (s *sender) describe(g *group, f failure) Reject {
+	e, stored := g.events(nil, []int32{f.at})[0], &g.entries[f.at]
+	from := g.sources[stored.source]
+	reject := Reject{Source: from.name, Line: int(stored.line), Header: from.header, Text: g.input(stored), Event: &e.Event, Err: f.err}
+	switch {
+	case e.summed > 0:
+		reject.Err = fmt.Errorf("the sum of %s from here on: %w", text.Plural(e.weight(), "event"), f.err)
+	case from.file != nil:
+		reject.Text = s.texts.find(from.file, stored.number, s.reading)
+	}
+	s.failed += e.weight()
+	if day := quota.DayOf(e.At); errors.Is(f.err, quota.ErrOutcomeUnknown) {
+		if s.unknown == 0 || day.Before(s.unknownFrom) {
+			s.unknownFrom = day
+		}
+		if s.unknown += e.weight(); day.After(s.unknownTo) {
+			s.unknownTo = day
 		}
 	}
-	return latest
+	return reject
 }

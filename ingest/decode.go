@@ -31,6 +31,7 @@ type decoder struct {
 	dated   *table.ObjectMapper // the same, but never without the time
 
 	checking    bool               // so events need no ids
+	compact     bool               // changes get compact ids
 	format      Format             // of the last message
 	tables      map[tableName]bool // that count
 	firstTable  string
@@ -190,10 +191,11 @@ func (d *decoder) addRow(b *batch, row table.Row, id string) error {
 	if row.ID == "" {
 		b.withoutID++
 	}
-	if b.borrowed = row.Borrowed; row.Borrowed != "" && id != "" {
-		id = fingerprint{}.with(id, row.Borrowed).id()
+	b.borrowed = row.Borrowed
+	upload := event{Event: quota.Event{User: row.User, At: row.At, Delta: row.Usage, ID: row.ID}, unnamed: row.ID == ""}
+	if upload.unnamed {
+		upload.ID = withBorrowed(id, row.Borrowed)
 	}
-	upload := quota.Event{User: row.User, At: row.At, Delta: row.Usage, ID: cmp.Or(row.ID, id)}
 	if row.Deleted.IsZero() {
 		b.add(upload)
 		return nil
@@ -202,7 +204,8 @@ func (d *decoder) addRow(b *batch, row table.Row, id string) error {
 	if err != nil {
 		return err
 	}
-	deletion := quota.Event{User: row.User, At: row.At, Delta: debit}
+	deletion := upload
+	deletion.Delta = debit
 	if !d.opts.UploadDay {
 		deletion.At = row.Deleted.Start(d.reading.Location)
 	}

@@ -50,7 +50,7 @@ type preview struct {
 }
 
 // pretend answers as an empty store would.
-func (in *Ingester) pretend(_ context.Context, events []quota.Event) ([]quota.Result, error) {
+func (in *Ingester) pretend(_ context.Context, events []event) []quota.Result {
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	p, results := &in.preview, make([]quota.Result, len(events))
@@ -67,11 +67,11 @@ func (in *Ingester) pretend(_ context.Context, events []quota.Event) ([]quota.Re
 		}
 		if len(p.first) < listed {
 			e.User, e.ID = strings.Clone(e.User), strings.Clone(e.ID)
-			p.first = append(p.first, e)
+			p.first = append(p.first, e.Event)
 		}
 	}
 	if len(p.ids) == previewedIDs {
 		in.reading.Notes.Warn("A dry run remembers only its first two million ids, so its totals may hold repeats")
 	}
-	return results, nil
+	return results
 }

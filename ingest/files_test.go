@@ -205,9 +205,9 @@ func TestSummary(t *testing.T) {
 
 func TestSummaryOfVeryManyUsersKeepsTheLargest(t *testing.T) {
 	var sum totals
-	sum.count(quota.Event{User: "large", Delta: quota.Usage{Bytes: 1}})
+	sum.count(quota.Key{User: "large"}, quota.Usage{Bytes: 1}, 1)
 	for i := range trackedUsers {
-		sum.count(quota.Event{User: fmt.Sprint(i)})
+		sum.count(quota.Key{User: fmt.Sprint(i)}, quota.Usage{}, 1)
 	}
 	s := sum.summary()
 	assert.True(t, s.Approximate)

@@ -1,17 +1,59 @@
 package ingest
 
 import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/binary"
 	"hash/maphash"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
+	"github.com/quota/quota/internal/compactid"
 	"github.com/quota/quota/internal/table"
 )
 
+// A fingerprint is a list of strings, to be hashed into an event id. Stores
+// remember these ids, so a change to what goes into one counts events again.
+type fingerprint []byte
+
+func (f fingerprint) with(parts ...string) fingerprint {
+	for _, part := range parts {
+		f = append(binary.AppendUvarint(f, uint64(len(part))), part...)
+	}
+	return f
+}
+
+func (f fingerprint) id() string {
+	sum := sha256.Sum256(f)
+	return shortID(sum[:])
+}
+
+// shortID keeps 96 bits, since every id takes room in the store.
+func shortID(sum []byte) string { return base64.RawURLEncoding.EncodeToString(sum[:12]) }
+
+// rowID is the id of a file's row that has none of its own, where it is not summed.
+func rowID(digest string, number int64) string { return digest + strconv.FormatInt(number, 36) }
+
+// withBorrowed sets apart the equal rows of two partitions.
+func withBorrowed(id, borrowed string) string {
+	if id == "" || borrowed == "" {
+		return id
+	}
+	return fingerprint{}.with(id, borrowed).id()
+}
+
+// A changeID names the events of a change.
+type changeID struct {
+	former string
+	sum    [sha256.Size]byte
+	day    uint32 // in UTC, since 1970
+}
+
 // identify hashes every column, so that rows which share a position differ. It
 // sorts the images, since a relay may write their members in any order.
-func (d *decoder) identify(c *change) string {
+func (d *decoder) identify(c *change, at time.Time) changeID {
 	d.print = d.print[:0].with(c.table.database, c.table.schema, c.table.table).with(c.position...)
 	for _, image := range []table.Object{c.before, c.after} {
 		slices.SortFunc(image, func(a, b table.Member) int { return strings.Compare(a.Name, b.Name) })
@@ -22,11 +64,27 @@ func (d *decoder) identify(c *change) string {
 		}
 		d.print = d.print.with("")
 	}
-	id := d.print.id()
-	if n := d.recurrences.ordinal(id, c.logPosition); n > 0 {
-		return fingerprint{}.with(id, strconv.Itoa(n)).id()
+	id := changeID{sum: sha256.Sum256(d.print), day: uint32(at.Unix() / int64(day/time.Second))}
+	id.former = shortID(id.sum[:])
+	if n := d.recurrences.ordinal(id.former, c.logPosition); n > 0 {
+		id.former = fingerprint{}.with(id.former, strconv.Itoa(n)).id()
+	}
+	if c.logPosition != "" {
+		id.sum = sha256.Sum256(append(d.print[:0], id.sum[:]...).with(c.logPosition))
 	}
 	return id
+}
+
+// name gives an event of a change its ids. The debit's differ from the credit's,
+// whose user it may have.
+func (d *decoder) name(e *event, id changeID, isDebit bool) {
+	hash := id.sum[:8]
+	if isDebit {
+		hash, id.former = id.sum[8:], id.former+"-"
+	}
+	if e.ID = id.former; d.compact {
+		e.ID, e.former = compactid.New(id.day, hash).String(), id.former
+	}
 }
 
 // recentChanges is how many a recurrences remembers at the least.
@@ -35,7 +93,7 @@ const recentChanges = 1 << 16
 var recurrenceSeed = maphash.MakeSeed()
 
 // recurrences numbers the changes that are equal but for their place in the log,
-// as the two deletes in delete, undelete, delete are.
+// as the two deletes in delete, undelete, delete are, for their former ids.
 //
 // The first keeps the id that does not depend on that place, which stores hold
 // from the first release. Equal changes count the same, so it does not matter

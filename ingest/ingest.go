@@ -1,6 +1,11 @@
 // Package ingest feeds a [quota.Client] from files, streams and queues. It reads
 // tables of uploads in CSV, TSV and JSON Lines, and the change events of Canal,
 // Debezium and Maxwell. Package kafka connects it to a topic.
+//
+// Events are counted in groups, sorted by user, so that a store can make one
+// change to each counter. What keeps an event from counting twice is its row's own
+// id; for a change, a hash that Redis keeps in a set; and for the rows of a large
+// file without ids, one id for each counter's sum.
 package ingest
 
 import (
@@ -10,6 +15,7 @@ import (
 	"log/slog"
 	"path"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quota/quota"
@@ -94,7 +100,8 @@ type Reject struct {
 	Column string // empty if the fault is in no one column
 	Header string // the header row of CSV or TSV
 	Text   string // the row or message
-	// Event is what the store failed to count, and nil for bad input.
+	// Event is what the store failed to count, and nil for bad input. It can be the
+	// sum of a file's rows without ids. Line is then that of the first, and Text empty.
 	Event *quota.Event
 	// Err wraps [quota.ErrOutcomeUnknown] if Event may have counted.
 	Err error
@@ -114,7 +121,10 @@ type Ingester struct {
 	decoder *decoder
 
 	checked, done int64
-	answered      bool // whether the store ever has
+	answered      atomic.Bool // whether the store ever has
+	// finder is nil for a store that gets each event by itself.
+	finder quota.IDFinder
+	chosen bool
 
 	logged []string
 

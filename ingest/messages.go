@@ -26,7 +26,11 @@ type Message struct {
 //
 // Ids are remembered for the client's [quota.Options.IDWindow].
 func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
-	var b batch
+	in.chooseWay(ctx)
+	var (
+		b batch
+		g = in.newGroup(len(messages))
+	)
 	for _, m := range messages {
 		b.begin(record{source: m.Source, text: string(m.Value)})
 		id := ""
@@ -36,14 +40,19 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 		if strings.TrimSpace(b.current.text) == "" {
 			b.skip(SkipTombstone)
 		} else if err := in.decoder.decode(&b, id); errors.Is(err, errSecondTable) {
-			return errors.New(b.current.reject(err).String())
+			return errors.New(b.reject(err).String())
 		} else if err != nil {
-			b.rejects = append(b.rejects, b.current.reject(err))
+			b.rejects = append(b.rejects, b.reject(err))
+		}
+		if b.full() {
+			g.add(&b)
+			b.reset()
 		}
 	}
+	g.add(&b)
 	in.logNotes(slog.LevelInfo, "quota: assumed", in.reading.Notes.Assumptions())
 	in.logNotes(slog.LevelWarn, "quota: check the input", in.reading.Notes.Warnings())
-	return in.count(ctx, &b, in.client.Apply, 0)
+	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, g)
 }
 
 // Table returns the first table whose changes counted, or "". A consumer keeps it

@@ -77,23 +77,24 @@ type totals struct {
 	days  map[quota.Day]struct{}
 }
 
-func (t *totals) count(e quota.Event) {
+// count takes some events of one counter.
+func (t *totals) count(key quota.Key, delta quota.Usage, events int64) {
 	if t.users == nil {
 		t.users, t.days = map[string]*UserUsage{}, map[quota.Day]struct{}{}
 	}
-	t.Events++
-	t.Total = addClamped(t.Total, e.Delta)
-	t.days[quota.DayOf(e.At)] = struct{}{}
+	t.Events += events
+	t.Total = addClamped(t.Total, delta)
+	t.days[key.Day] = struct{}{}
 
-	u := t.users[e.User]
+	u := t.users[key.User]
 	if u == nil {
 		if len(t.users) == trackedUsers {
 			t.forgetSmallUsers()
 		}
-		u = &UserUsage{User: strings.Clone(e.User)} // e.User is part of a whole line.
+		u = &UserUsage{User: strings.Clone(key.User)} // It is part of a longer text.
 		t.users[u.User] = u
 	}
-	u.Usage = addClamped(u.Usage, e.Delta)
+	u.Usage = addClamped(u.Usage, delta)
 }
 
 func (t *totals) forgetSmallUsers() {
@@ -118,17 +119,17 @@ func (t *totals) skip(s skipped) {
 	if t.Skipped == nil {
 		t.Skipped = map[Skip]int64{}
 	}
-	t.Skipped[s.why]++
-	if s.why == SkipOtherTable && len(t.OtherTables) < listed && !slices.Contains(t.OtherTables, s.table) {
+	t.Skipped[s.why] += s.count
+	if s.table != "" && len(t.OtherTables) < listed && !slices.Contains(t.OtherTables, s.table) {
 		t.OtherTables = append(t.OtherTables, s.table)
 	}
 }
 
-func (t *totals) reject(r Reject) {
-	if errors.Is(r.Err, quota.ErrOutcomeUnknown) {
-		t.Unknown++
+func (t *totals) reject(err error, events int64) {
+	if errors.Is(err, quota.ErrOutcomeUnknown) {
+		t.Unknown += events
 	} else {
-		t.Rejected++
+		t.Rejected += events
 	}
 }
 

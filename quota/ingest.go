@@ -181,6 +181,8 @@ func (j *ingestJob) read(ctx context.Context, in *ingest.Ingester) error {
 	switch err := in.Files(ctx, j.files...); {
 	case errors.Is(err, ingest.ErrRejected):
 		return fmt.Errorf("%w\nFix the cause, or go on without those rows with --skip-bad", err)
+	case errors.Is(err, ingest.ErrOtherRows):
+		return fmt.Errorf("%w\nNothing was counted", err)
 	case errors.Is(err, context.Canceled), errors.Is(err, quota.ErrUnavailable):
 		return fmt.Errorf("%w\nRun the same command to go on: no row of a file counts twice", err)
 	case err != nil:

@@ -22,7 +22,13 @@ import (
 )
 
 const (
-	pollRecords     = 2048
+	// A busy topic is read until one of these is reached, and then counted as one group.
+	groupRecords = 1 << 16
+	groupBytes   = 24 << 20
+	groupTime    = 400 * time.Millisecond
+	// quietAfter is how long a group waits for its next fetch.
+	quietAfter = 20 * time.Millisecond
+
 	fetchBytes      = 8 << 20
 	decompressBytes = 128 << 20
 	requestTimeout  = 15 * time.Second

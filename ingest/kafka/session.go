@@ -75,7 +75,7 @@ func (s *session) finished() bool {
 func (s *session) poll(ctx context.Context) error {
 	waiting, cancel := context.WithTimeout(ctx, idleAfter)
 	defer cancel()
-	fetches := s.client.PollRecords(waiting, pollRecords)
+	fetches := s.gather(waiting)
 	defer s.client.AllowRebalance()
 
 	records := fetches.Records()
@@ -100,6 +100,25 @@ func (s *session) poll(ctx context.Context) error {
 		return nil
 	}
 	return s.inspect(ctx)
+}
+
+// gather polls for as long as messages keep coming, up to the size of a group.
+func (s *session) gather(ctx context.Context) kgo.Fetches {
+	fetches := s.client.PollRecords(ctx, groupRecords)
+	began, records, size := time.Now(), 0, 0
+	for latest := fetches; latest.NumRecords() > 0 && len(latest.Errors()) == 0; fetches = append(fetches, latest...) {
+		latest.EachRecord(func(r *kgo.Record) { records, size = records+1, size+len(r.Value) })
+		if records >= groupRecords || size >= groupBytes || time.Since(began) >= groupTime {
+			break
+		}
+		soon, cancel := context.WithTimeout(ctx, quietAfter)
+		latest = s.client.PollRecords(soon, groupRecords-records)
+		timedOut := soon.Err() != nil && errors.Is(latest.Err0(), soon.Err())
+		if cancel(); timedOut {
+			break
+		}
+	}
+	return fetches
 }
 
 func (s *session) count(ctx context.Context, records []*kgo.Record) error {
@@ -130,7 +149,7 @@ func (s *session) count(ctx context.Context, records []*kgo.Record) error {
 }
 
 func countedBy(in *ingest.Ingester) int64 {
-	summary := in.Summary()
+	summary := in.Counts()
 	return summary.Events + summary.Duplicates
 }
 

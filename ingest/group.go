@@ -1,0 +1,198 @@
+package ingest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/compactid"
+)
+
+// Two groups are in memory at a time. A larger one has more events for each
+// counter, and holds them back longer.
+const (
+	fileEvents   = 1 << 18
+	streamEvents = 1 << 16
+	groupBytes   = 16 << 20 // of users, ids and text
+)
+
+// A group is events that are sent together, kept by user. It has few pointers, and
+// none into the text of its input.
+type group struct {
+	tally
+	most     int  // events
+	byUser   bool // or else all events are one chain
+	location *time.Location
+
+	rejects     []Reject
+	rejectBytes int
+
+	entries []entry
+	text    []byte
+	sources []source
+	chains  []chain
+	users   map[string]int32 // to their chains
+}
+
+// An entry is an event. Its strings follow each other in the group's text.
+type entry struct {
+	delta                   quota.Usage
+	seconds, line, number   int64
+	nanos, summed           int32
+	source, next            int32
+	start                   int
+	user, id, former, input int32 // lengths
+}
+
+// A chain is the entries of one user, in order.
+type chain struct{ first, last, length int32 }
+
+type source struct {
+	name, header string
+	file         *checkedFile
+}
+
+// chooseWay finds out, once, whether the store can take groups.
+func (in *Ingester) chooseWay(ctx context.Context) {
+	if in.chosen || in.opts.DryRun {
+		return
+	}
+	in.chosen = true
+	for store := in.client.Store(); ; {
+		if finder, ok := store.(quota.IDFinder); ok {
+			if _, err := finder.FindIDs(ctx, nil); !errors.Is(err, errors.ErrUnsupported) {
+				in.finder, in.decoder.compact = finder, true
+			}
+			return
+		}
+		wrapper, ok := store.(interface{ Unwrap() quota.Store })
+		if !ok {
+			return
+		}
+		store = wrapper.Unwrap()
+	}
+}
+
+func (in *Ingester) newGroup(most int) *group {
+	if in.finder == nil {
+		most = batchRecords
+	}
+	return &group{most: most, byUser: in.finder != nil, location: in.reading.Location, users: map[string]int32{}}
+}
+
+func (g *group) isEmpty() bool { return g.read == 0 && len(g.entries) == 0 }
+
+func (g *group) full() bool {
+	return len(g.entries) >= g.most || len(g.rejects) >= batchRecords || len(g.text)+g.rejectBytes >= groupBytes
+}
+
+func (g *group) reset() {
+	clear(g.users)
+	clear(g.sources)
+	g.tally, g.rejects, g.rejectBytes = tally{}, nil, 0
+	g.entries, g.text, g.sources, g.chains = g.entries[:0], g.text[:0], g.sources[:0], g.chains[:0]
+}
+
+func (g *group) add(b *batch) {
+	g.merge(b.tally)
+	for _, r := range b.rejects {
+		g.rejects, g.rejectBytes = append(g.rejects, r), g.rejectBytes+len(r.Text)
+	}
+	if len(g.entries) > 4*batchRecords && cap(g.entries) < g.most { // spares the garbage of growing in steps
+		g.entries = slices.Grow(g.entries, g.most+2*batchRecords-len(g.entries))
+		g.text = slices.Grow(g.text, min(groupBytes, len(g.text)/len(g.entries)*cap(g.entries)))
+	}
+	for i := range b.events {
+		e := &b.events[i]
+		r := b.records[e.origin]
+		if b.file != nil {
+			r.text = "" // A reject's is read again.
+		}
+		if from := (source{r.source, b.header, b.file}); len(g.sources) == 0 || g.sources[len(g.sources)-1] != from {
+			g.sources = append(g.sources, from)
+		}
+		g.link(e.User)
+		g.entries = append(g.entries, entry{
+			delta: e.Delta, seconds: e.At.Unix(), nanos: int32(e.At.Nanosecond()), summed: e.summed,
+			line: int64(r.line), number: b.first + int64(e.origin),
+			source: int32(len(g.sources) - 1), start: len(g.text),
+			user: int32(len(e.User)), id: int32(len(e.ID)), former: int32(len(e.former)), input: int32(len(r.text)),
+		})
+		g.text = append(append(append(append(g.text, e.User...), e.ID...), e.former...), r.text...)
+	}
+}
+
+// link puts the next entry at the end of its user's chain.
+func (g *group) link(user string) {
+	if !g.byUser {
+		user = ""
+	}
+	next := int32(len(g.entries))
+	at, known := g.users[user]
+	if !known {
+		g.users[strings.Clone(user)], g.chains = int32(len(g.chains)), append(g.chains, chain{next, next, 1})
+		return
+	}
+	c := &g.chains[at]
+	g.entries[c.last].next, c.last, c.length = next, next, c.length+1
+}
+
+// appendChain appends the positions of a chain's entries.
+func (g *group) appendChain(positions []int32, c chain) []int32 {
+	for at := c.first; c.length > 0; c.length-- {
+		positions, at = append(positions, at), g.entries[at].next
+	}
+	return positions
+}
+
+// events appends those at some positions. Their origins are those positions.
+func (g *group) events(events []event, positions []int32) []event {
+	var size int
+	for _, at := range positions {
+		size += int(g.entries[at].user + g.entries[at].id + g.entries[at].former)
+	}
+	var text strings.Builder
+	text.Grow(size)
+	for _, at := range positions {
+		e, start := &g.entries[at], text.Len()
+		text.Write(g.text[e.start : e.start+int(e.user+e.id+e.former)])
+		own := text.String()[start:]
+		events = append(events, event{
+			Event:  quota.Event{User: own[:e.user], At: time.Unix(e.seconds, int64(e.nanos)).In(g.location), Delta: e.delta, ID: own[e.user : e.user+e.id]},
+			former: own[e.user+e.id:], origin: at, summed: e.summed,
+		})
+	}
+	return events
+}
+
+// input returns the text of an entry's record, unless that is in a file.
+func (g *group) input(e *entry) string {
+	start := e.start + int(e.user+e.id+e.former)
+	return string(g.text[start : start+int(e.input)])
+}
+
+// sortChanges brings together each user's changes that share a counter and a set
+// of ids. Rows keep their order: of two with one id, the first must count.
+func sortChanges(events []event) {
+	for len(events) > 0 {
+		n, mixed := 0, false
+		for first := &events[0]; n < len(events) && events[n].former != "" && events[n].User == first.User; n++ {
+			mixed = mixed || quota.DayOf(events[n].At) != quota.DayOf(first.At) || events[n].bucket() != first.bucket()
+		}
+		if mixed {
+			slices.SortStableFunc(events[:n], func(a, b event) int {
+				return cmp.Or(quota.DayOf(a.At).Compare(quota.DayOf(b.At)), cmp.Compare(a.bucket(), b.bucket()))
+			})
+		}
+		events = events[max(n, 1):]
+	}
+}
+
+func (e *event) bucket() uint32 {
+	id, _ := compactid.Parse(e.ID)
+	return id.Bucket
+}

@@ -1,0 +1,169 @@
+package ingest
+
+import (
+	"hash/fnv"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/quota/quota"
+)
+
+const (
+	// sumsBytes is the memory at which a file's sums are sent, and new ones begun.
+	// Where that happens is part of [summer.grouping].
+	sumsBytes = 32 << 20
+	sumBytes  = 160 // besides the user
+)
+
+// A summer adds up, by counter, a file's rows that have no ids. The sums are numbered
+// through the whole file, and one's id comes from its number.
+type summer struct {
+	sums   []rowSum
+	index  map[quota.Key]int32
+	size   int
+	before int64 // how many sums came before these
+
+	// Hashes of which rows went into which sums, and of which rows had which users.
+	// Stores remember both.
+	grouping, owners uint64
+}
+
+type rowSum struct {
+	user   string
+	at     time.Time // of its first row
+	line   int
+	delta  quota.Usage
+	events int32
+	owner  uint64 // a hash of the user
+}
+
+// take moves the events of rows without ids out of b.
+func (s *summer) take(b *batch) {
+	others := b.events[:0]
+	for i := range b.events {
+		if e := &b.events[i]; e.unnamed {
+			s.add(e, b.records[e.origin].line, uint64(b.first)+uint64(e.origin))
+		} else {
+			others = append(others, *e)
+		}
+	}
+	b.events = others
+}
+
+func (s *summer) add(e *event, line int, number uint64) {
+	key := quota.Key{User: e.User, Day: quota.DayOf(e.At)}
+	at, known := s.index[key]
+	if !known || !s.sums[at].add(e.Delta) {
+		if s.index == nil {
+			s.index = map[quota.Key]int32{}
+		}
+		owner := fnv.New64a()
+		owner.Write([]byte(e.User))
+		key.User, at = strings.Clone(key.User), int32(len(s.sums))
+		s.index[key], s.size = at, s.size+sumBytes+len(key.User)
+		s.sums = append(s.sums, rowSum{key.User, e.At, line, e.Delta, 1, owner.Sum64()})
+	}
+	s.owners = mix(mix(s.owners, number), s.sums[at].owner)
+	s.grouping = mix(s.grouping, uint64(s.before)+uint64(at))
+}
+
+// add reports whether the sum has room for delta.
+func (r *rowSum) add(delta quota.Usage) bool {
+	total, err := r.delta.Add(delta)
+	if err != nil || r.events == math.MaxInt32 {
+		return false
+	}
+	r.delta, r.events = total, r.events+1
+	return true
+}
+
+// mix is a step of a quick hash that is the same in every process.
+func mix(hash, value uint64) uint64 {
+	hash = (hash + value + 1) * 0x9e3779b97f4a7c15
+	return hash ^ hash>>29
+}
+
+func (s *summer) full() bool { return s.size >= sumsBytes }
+
+func (s *summer) reset() {
+	clear(s.index)
+	clear(s.sums)
+	s.sums, s.size, s.before = s.sums[:0], 0, s.before+int64(len(s.sums))
+}
+
+// emitSums passes the sums on as events, and resets them.
+func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) error) error {
+	defer s.reset()
+	var (
+		b      batch
+		print  fingerprint
+		number = s.before
+	)
+	for some := range slices.Chunk(s.sums, batchRecords) {
+		b.reset()
+		b.file = file
+		for _, sum := range some {
+			if file.way == repeated {
+				in.noteRepeats(int64(sum.events))
+				continue
+			}
+			print, number = print[:0].with("sum", file.digest, file.borrowed, strconv.FormatInt(number, 36)), number+1
+			b.records = append(b.records, record{source: file.Path, line: sum.line})
+			b.add(event{Event: quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: print.id()}, summed: sum.events})
+		}
+		if err := emit(&b); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (in *Ingester) noteRepeats(events int64) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.totals.Duplicates += events
+}
+
+// A sampler picks rows without ids: the first ones, which a run that counted row by
+// row began with, and more from all over the file, in case it rejected those.
+type sampler struct {
+	first, spread []sample
+	seen, stride  int64
+}
+
+type sample struct {
+	user, borrowed string
+	number         int64
+}
+
+func (s *sampler) take(b *batch) {
+	for i := range b.events {
+		e := &b.events[i]
+		if !e.unnamed {
+			continue
+		}
+		if s.seen++; len(s.first) == batchRecords && s.seen&s.stride != 0 {
+			continue
+		}
+		picked := sample{strings.Clone(e.User), b.borrowed, b.first + int64(e.origin)}
+		if len(s.first) < batchRecords {
+			s.first = append(s.first, picked)
+		} else if s.spread = append(s.spread, picked); len(s.spread) == 2*batchRecords {
+			for n := range batchRecords {
+				s.spread[n] = s.spread[2*n+1]
+			}
+			s.spread, s.stride = s.spread[:batchRecords], s.stride<<1|1
+		}
+	}
+}
+
+// ids returns those that the samples have if they count by row under a digest.
+func (s *sampler) ids(digest string) (ids []quota.UserID) {
+	for _, row := range slices.Concat(s.first, s.spread) {
+		ids = append(ids, quota.UserID{User: row.user, ID: withBorrowed(rowID(digest, row.number), row.borrowed)})
+	}
+	return ids
+}
