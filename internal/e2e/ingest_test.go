@@ -1,12 +1,14 @@
 package e2e_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,7 +24,7 @@ import (
 
 // Each row has a user of its own, so the counters show what became of each.
 func TestResumeAfterKill(t *testing.T) {
-	const batch, rows = 2048, 4 * 2048
+	const batch, rows = 1024, 16 * 1024
 	run := func(store quota.Store, path string, opts ingest.Options) (ingest.Summary, error) {
 		opts.Logger = quotatest.Quiet
 		in, err := ingest.New(clientOn(t, store), &opts)
@@ -32,14 +34,8 @@ func TestResumeAfterKill(t *testing.T) {
 	}
 	if arg, ok := childtest.Arg(); ok {
 		url, path, _ := strings.Cut(arg, "\n")
-		_, err := run(openURL(t, url), path, ingest.Options{OnProgress: func(_, done int64) {
-			if done == batch { // Aim the kill at the middle of the next batch.
-				time.AfterFunc(rand.N(10*time.Millisecond), func() { fmt.Println("counting") })
-			}
-			if done >= rows-batch {
-				time.Sleep(time.Minute) // The kill is late.
-			}
-		}})
+		store := &killedMidway{Store: openURL(t, url)}
+		_, err := run(store, path, ingest.Options{})
 		require.NoError(t, err)
 		return
 	}
@@ -77,6 +73,23 @@ func TestResumeAfterKill(t *testing.T) {
 		assert.Len(t, rejects, int(s.Unknown))
 		assertOnceUnlessListed(t, store, rows, rejects)
 	}
+}
+
+// killedMidway asks for a kill after its first Apply, and never lets a fourth end.
+type killedMidway struct {
+	quota.Store
+	calls atomic.Int32
+	once  sync.Once
+}
+
+func (s *killedMidway) Unwrap() quota.Store { return s.Store }
+
+func (s *killedMidway) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
+	if s.calls.Add(1) > 3 {
+		time.Sleep(time.Minute)
+	}
+	defer s.once.Do(func() { fmt.Println("counting") })
+	return s.Store.Apply(ctx, writes)
 }
 
 func assertOnceUnlessListed(t *testing.T, store quota.Store, rows int, listed []ingest.Reject) {
