@@ -64,8 +64,8 @@ func markOf(parts ...string) uint64 {
 
 // markID returns an id of a file. All of them share a bucket.
 func (file *checkedFile) markID(name string, parts ...string) quota.UserID {
-	print := fingerprint{}.with(name, file.borrowed)
-	bucket, sum := sha256.Sum256(print), sha256.Sum256(print.with(parts...))
+	whose := fingerprint{}.with(name, file.borrowed)
+	bucket, sum := sha256.Sum256(whose), sha256.Sum256(whose.with(parts...))
 	return quota.UserID{User: markUser, ID: compactid.New(binary.BigEndian.Uint32(bucket[:]), sum[:]).String()}
 }
 

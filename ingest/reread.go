@@ -57,10 +57,10 @@ func (r *rereader) find(file *checkedFile, number int64, reading table.Options) 
 	if r.file != file || number < r.number-1 {
 		r.open(context.Background(), file, reading)
 	}
-	for r.number <= number && r.next() {
-	}
-	if r.err != nil {
-		return ""
+	for r.number <= number {
+		if !r.next() {
+			return ""
+		}
 	}
 	return strings.Clone(r.Raw())
 }

@@ -99,7 +99,7 @@ func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) err
 	defer s.reset()
 	var (
 		b      batch
-		print  fingerprint
+		parts  fingerprint
 		number = s.before
 	)
 	for some := range slices.Chunk(s.sums, batchRecords) {
@@ -110,9 +110,9 @@ func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) err
 				in.noteRepeats(int64(sum.events))
 				continue
 			}
-			print, number = print[:0].with("sum", file.digest, file.borrowed, strconv.FormatInt(number, 36)), number+1
+			parts, number = parts[:0].with("sum", file.digest, file.borrowed, strconv.FormatInt(number, 36)), number+1
 			b.records = append(b.records, record{source: file.Path, line: sum.line})
-			b.add(event{Event: quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: print.id()}, summed: sum.events})
+			b.add(event{Event: quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: parts.id()}, summed: sum.events})
 		}
 		if err := emit(&b); err != nil {
 			return err

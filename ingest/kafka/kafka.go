@@ -22,6 +22,10 @@ import (
 )
 
 const (
+	// pollRecords is the size of the first group. It doubles while the store takes less
+	// than quickCount for a group, so that a slow store holds up no rebalance.
+	pollRecords = 2048
+	quickCount  = 2 * time.Second
 	// A busy topic is read until one of these is reached, and then counted as one group.
 	groupRecords = 1 << 16
 	groupBytes   = 24 << 20

@@ -24,11 +24,12 @@ const (
 
 // A session is one call of Consume.
 type session struct {
-	in      *ingest.Ingester
-	client  *kgo.Client
-	topic   *topicInfo
-	offsets *offsets
-	log     *slog.Logger
+	in        *ingest.Ingester
+	client    *kgo.Client
+	doublings int // of pollRecords
+	topic     *topicInfo
+	offsets   *offsets
+	log       *slog.Logger
 
 	trial bool
 	// ends, unless nil, has the offsets at which to stop.
@@ -104,15 +105,16 @@ func (s *session) poll(ctx context.Context) error {
 
 // gather polls for as long as messages keep coming, up to the size of a group.
 func (s *session) gather(ctx context.Context) kgo.Fetches {
-	fetches := s.client.PollRecords(ctx, groupRecords)
+	most := pollRecords << s.doublings
+	fetches := s.client.PollRecords(ctx, most)
 	began, records, size := time.Now(), 0, 0
 	for latest := fetches; latest.NumRecords() > 0 && len(latest.Errors()) == 0; fetches = append(fetches, latest...) {
 		latest.EachRecord(func(r *kgo.Record) { records, size = records+1, size+len(r.Value) })
-		if records >= groupRecords || size >= groupBytes || time.Since(began) >= groupTime {
+		if records >= most || size >= groupBytes || time.Since(began) >= groupTime {
 			break
 		}
 		soon, cancel := context.WithTimeout(ctx, quietAfter)
-		latest = s.client.PollRecords(soon, groupRecords-records)
+		latest = s.client.PollRecords(soon, most-records)
 		timedOut := soon.Err() != nil && errors.Is(latest.Err0(), soon.Err())
 		if cancel(); timedOut {
 			break
@@ -131,8 +133,14 @@ func (s *session) count(ctx context.Context, records []*kgo.Record) error {
 		source := r.Topic + "/" + strconv.Itoa(int(r.Partition)) + "@" + strconv.FormatInt(r.Offset, 10) + " " + r.Timestamp.UTC().Format(time.RFC3339Nano)
 		messages = append(messages, ingest.Message{Source: source, Value: r.Value})
 	}
+	began := time.Now()
 	if err := s.in.Messages(ctx, messages); err != nil {
 		return err
+	}
+	if most := pollRecords << s.doublings; time.Since(began) > quickCount {
+		s.doublings = max(s.doublings-1, 0)
+	} else if len(records) == most && most < groupRecords {
+		s.doublings++
 	}
 	switch s.counted = s.counted || countedBy(s.in) > s.countedBefore; {
 	case s.trial:

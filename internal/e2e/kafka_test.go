@@ -21,7 +21,7 @@ import (
 	"github.com/quota/quota/internal/redistest"
 )
 
-// kafkaPoll is the most messages of a batch.
+// kafkaPoll is the most messages of the first group. The second can have twice as many.
 const kafkaPoll = 2048
 
 type consumer struct {
