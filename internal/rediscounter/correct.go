@@ -85,7 +85,7 @@ func (c *Counters) correctUnlocked(ctx context.Context, page []*Correction) (loc
 			locked = append(locked, f)
 		default:
 			if w.Delta, w.result.Err = f.Delta(current, marked.Reply() != int64(0)); w.result.Err == nil {
-				w.Key, due = f.Key, append(due, f)
+				w.Key, w.corrects, due = f.Key, true, append(due, f)
 			}
 		}
 	}

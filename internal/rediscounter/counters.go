@@ -2,7 +2,8 @@
 // names that it is given.
 //
 // A counter is a hash of two integers. With scripts, a write is one atomic call.
-// Without, it is two increments and an expiry guard, and these hold:
+// Without, it is two increments and mostly no more: an expiry guard follows unless
+// the counter was lately seen with an expiry. These hold:
 //   - An increment that may have run is never sent again.
 //   - If Redis refuses one increment, the other is undone.
 //   - An event id is claimed before its write and marked after it, so a crash
@@ -86,10 +87,9 @@ func (c *Counters) Add(ctx context.Context, w Write) driver.Result {
 		return driver.Result{Err: errOverloaded}
 	default:
 		if result, ok := c.success(inc); ok {
-			if w.HoldID != "" && !c.scripts {
-				c.deleteHold(ctx, w.HoldsKey, w.HoldID)
+			if w.HoldID == "" || c.scripts || c.deleteHold(ctx, inc) {
+				increments.Put(inc)
 			}
-			increments.Put(inc)
 			return result
 		}
 	}
@@ -100,9 +100,14 @@ func (c *Counters) Add(ctx context.Context, w Write) driver.Result {
 	return inc.own.outcome(ctx)
 }
 
-func (c *Counters) deleteHold(ctx context.Context, key, id string) {
-	hdel := func() *redispipe.Command { return redispipe.NewCommand(redispipe.Repeatable, "hdel", key, id) }
-	_ = c.pipe.Do(ctx, []*redispipe.Command{hdel()}, func() { c.pipe.RunEventually(hdel()) }) // which takes over from a failure
+// deleteHold reports whether it is done with inc. It cannot share the round trip
+// of the increments, which Redis may refuse while it accepts a removal.
+func (c *Counters) deleteHold(ctx context.Context, inc *increment) bool {
+	key, id := inc.HoldsKey, inc.HoldID
+	inc.release.Load(redispipe.Repeatable, nil, key, append(inc.args[:0], "hdel", &inc.HoldsKey, &inc.HoldID))
+	return c.pipe.Do(ctx, append(inc.cmds[:0], &inc.release), func() {
+		c.pipe.RunEventually(redispipe.NewCommand(redispipe.Repeatable, "hdel", key, id))
+	}) == nil
 }
 
 // Apply counts writes, those of one slot in order.
@@ -166,9 +171,10 @@ func (c *Counters) applyPage(ctx context.Context, page []*call) {
 // A call is a write and its result, which the caller can ask for at any time.
 type call struct {
 	Write
-	state  redispipe.SendState
-	done   atomic.Bool
-	result driver.Result
+	corrects bool // and so must give the counter an expiry if it has none
+	state    redispipe.SendState
+	done     atomic.Bool
+	result   driver.Result
 }
 
 func (w *call) setResult(result driver.Result) {

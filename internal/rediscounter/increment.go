@@ -25,6 +25,7 @@ type increment struct {
 	files, bytes redispipe.Command
 	guard        redisexpiry.Guard
 	args         [13]any
+	release      redispipe.Command // of the hold
 	// idCheck replaces the commands while another try has claimed the id.
 	idCheck []*redispipe.Command
 	// mayHoldClaim is set once our claim on the id has been placed, or may have.
@@ -47,7 +48,27 @@ func (c *Counters) load(inc *increment, w *call) {
 	}
 	inc.files.Load(redispipe.Durable, &w.state, w.Key, append(inc.args[:0:4], "hincrby", &w.Key, FilesField, &w.Delta.Files))
 	inc.bytes.Load(redispipe.Durable, &w.state, w.Key, append(inc.args[4:4:8], "hincrby", &w.Key, BytesField, &w.Delta.Bytes))
-	inc.request.Load(append(inc.cmds[:0], &inc.files, &inc.bytes, c.expiry.Load(&inc.guard, expiry, &w.state)))
+	cmds := append(inc.cmds[:0], &inc.files, &inc.bytes)
+	if !c.expiry.LeaveOut(&inc.guard, expiry) || w.corrects {
+		cmds = append(cmds, c.expiry.Load(&inc.guard, expiry, &w.state))
+	}
+	inc.request.Load(cmds)
+	if uint64(w.Delta.Files) <= redispipe.MaxAmount && uint64(w.Delta.Bytes) <= redispipe.MaxAmount {
+		inc.request.SumFirst(2)
+	}
+}
+
+// hasExpiry reports whether the counter is known to have one, after a plain write
+// that brought it to total.
+func (c *Counters) hasExpiry(inc *increment, total driver.Usage) bool {
+	if inc.guard.LeftOut() {
+		return total.Files != inc.Delta.Files && total.Bytes != inc.Delta.Bytes // or it may be new
+	}
+	// A write to a field that is zero looks like a creation, and would take two trips.
+	if total.Files != 0 && total.Bytes != 0 {
+		c.expiry.Remember(&inc.guard)
+	}
+	return inc.guard.Succeeded()
 }
 
 func (inc *increment) commands() []*redispipe.Command {
@@ -66,7 +87,7 @@ func (c *Counters) success(inc *increment) (driver.Result, bool) {
 		return inc.scriptResult(), true
 	}
 	result := inc.plainResult()
-	return result, result.Err == nil && inc.guard.Succeeded()
+	return result, result.Err == nil && c.hasExpiry(inc, result.Total)
 }
 
 func (inc *increment) plainResult() driver.Result {
@@ -104,14 +125,19 @@ func (c *Counters) finish(batch []*increment) (waiting []*increment) {
 	}
 	var (
 		guards []*redisexpiry.Guard
+		late   []*redispipe.Command        // guards that were left out, and are needed after all
 		undone = map[string]driver.Usage{} // by key: halves that later totals include
 		left   cleanup
 	)
 	for _, inc := range batch {
 		var result driver.Result
 		if inc.idCheck == nil {
-			result = c.undoIfPartial(inc, undone)
-			if inc.files.MayHaveRun() || inc.bytes.MayHaveRun() {
+			switch result = c.undoIfPartial(inc, undone); {
+			case result.Err == nil && c.hasExpiry(inc, result.Total):
+			case result.Err == nil && inc.guard.LeftOut():
+				late = append(late, c.expiry.Load(&inc.guard, inc.guard.Expiry, nil))
+				fallthrough
+			case inc.files.MayHaveRun() || inc.bytes.MayHaveRun():
 				guards = append(guards, &inc.guard)
 			}
 		} else if result = inc.idCheckResult(); result.Err == errStillClaimed { //nolint:errorlint // never wrapped here
@@ -124,6 +150,7 @@ func (c *Counters) finish(batch []*increment) (waiting []*increment) {
 		inc.setResult(result)
 		left.after(inc)
 	}
+	c.pipe.Run(context.Background(), late)
 	c.expiry.Ensure(guards...)
 	c.cleanUp(left)
 	return waiting

@@ -5,7 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/quota/quota/internal/driver"
@@ -13,20 +15,29 @@ import (
 	"github.com/quota/quota/internal/redispipe"
 )
 
-// Read returns a command for each counter, whose replies [Usages] parses.
-func Read(traits redispipe.Trait, keys ...string) []*redispipe.Command {
-	reads := make([]struct { // in one allocation
-		cmd  redispipe.Command
-		key  string
-		args [4]any
-	}, len(keys))
-	cmds := make([]*redispipe.Command, len(keys))
+// Reads is room for the commands that read counters. It can be used again once
+// they have completed.
+type Reads []struct {
+	cmd  redispipe.Command
+	key  string
+	args [4]any
+}
+
+// Append appends a command for each counter, whose replies [Usages] parses.
+func (reads *Reads) Append(cmds []*redispipe.Command, traits redispipe.Trait, keys ...string) []*redispipe.Command {
+	*reads, cmds = slices.Grow((*reads)[:0], len(keys))[:len(keys)], slices.Grow(cmds, len(keys))
 	for i, key := range keys {
-		r := &reads[i]
-		r.key, r.args, cmds[i] = key, [...]any{"hmget", &r.key, FilesField, BytesField}, &r.cmd
+		r := &(*reads)[i]
+		r.key, r.args = key, [...]any{"hmget", &r.key, FilesField, BytesField}
 		r.cmd.Load(traits, nil, key, r.args[:])
+		cmds = append(cmds, &r.cmd)
 	}
 	return cmds
+}
+
+// Read is [Reads.Append] for commands that are used once.
+func Read(traits redispipe.Trait, keys ...string) []*redispipe.Command {
+	return new(Reads).Append(nil, traits, keys...)
 }
 
 // Usages returns the values that the commands of [Read] got.
@@ -60,13 +71,22 @@ func ParseUsage(key string, fields []any) (driver.Usage, error) {
 	return driver.Usage{}, fmt.Errorf("%w: key %q has a field that is no integer", driver.ErrCorrupt, key)
 }
 
+type rangeRead struct {
+	reads Reads
+	cmds  []*redispipe.Command
+}
+
+var rangeReads = sync.Pool{New: func() any { return new(rangeRead) }}
+
 // Range returns the values of counters that share a slot, in one round trip.
 func (c *Counters) Range(ctx context.Context, keys []string) ([]driver.Usage, error) {
-	reads := Read(redispipe.Repeatable, keys...)
-	if err := c.pipe.Call(ctx, reads...); err != nil {
+	r := rangeReads.Get().(*rangeRead)
+	r.cmds = r.reads.Append(r.cmds[:0], redispipe.Repeatable, keys...)
+	if err := c.pipe.Call(ctx, r.cmds...); err != nil {
 		return nil, err
 	}
-	return Usages(reads)
+	defer rangeReads.Put(r)
+	return Usages(r.cmds)
 }
 
 // Lookup returns the value and expiry of each counter.

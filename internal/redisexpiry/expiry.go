@@ -5,6 +5,9 @@
 // Redis 7.0 a PTTL and then PEXPIRE if needed. A connection can break between
 // the two, so a guard that has not succeeded is repaired in the background, for
 // as long as the pipe is open.
+//
+// A write whose reply shows if it created its key may leave the guard out, for two
+// minutes after one succeeded. It sends the guard late if it did create the key.
 package redisexpiry
 
 import (
@@ -33,6 +36,10 @@ type Keeper struct {
 	Pipe *redispipe.Pipe
 	// Spread is the most random time that is added to a TTL.
 	Spread time.Duration
+	// Now is the clock by which sightings of an expiry age. Default [time.Now].
+	Now func() time.Time
+
+	seen seenSet
 	// lacksNX is set once a server has refused EXPIRE NX.
 	lacksNX atomic.Bool
 }
@@ -78,11 +85,37 @@ type Guard struct {
 	args    [4]any
 	seconds int64
 	asksTTL bool
+	// sighting is set by LeaveOut, whatever that decides.
+	sighting sighting
+	leftOut  bool
+}
+
+// LeaveOut reports whether the key was lately seen with an expiry, and if so makes
+// g a guard that is not sent. The write must then tell whether it created the key.
+func (k *Keeper) LeaveOut(g *Guard, e Expiry) bool {
+	elapsed := time.Since(start)
+	if k.Now != nil {
+		elapsed = k.Now().Sub(start)
+	}
+	g.Expiry, g.sighting = e, sightingOf(e.Key, elapsed)
+	g.leftOut = k.seen.has(g.sighting)
+	return g.leftOut
+}
+
+// LeftOut reports whether g was left out, and has not been loaded since.
+func (g *Guard) LeftOut() bool { return g.leftOut }
+
+// Remember lets later writes leave out their guards, if g was given to LeaveOut
+// and has succeeded.
+func (k *Keeper) Remember(g *Guard) {
+	if g.Succeeded() {
+		k.seen.add(g.sighting)
+	}
 }
 
 // Load makes g a new guard, and returns its command.
 func (k *Keeper) Load(g *Guard, e Expiry, state *redispipe.SendState) *redispipe.Command {
-	g.Expiry, g.seconds, g.asksTTL = e, e.Millis/1000, k.lacksNX.Load()
+	g.Expiry, g.seconds, g.asksTTL, g.leftOut = e, e.Millis/1000, k.lacksNX.Load(), false
 	args := g.args[:0]
 	switch {
 	case g.asksTTL:
@@ -98,7 +131,7 @@ func (k *Keeper) Load(g *Guard, e Expiry, state *redispipe.SendState) *redispipe
 
 // Succeeded reports whether the key is known to have an expiry.
 func (g *Guard) Succeeded() bool {
-	return g.Command.Err() == nil && (!g.asksTTL || g.Command.Reply() != pttlNoExpiry)
+	return !g.leftOut && g.Command.Err() == nil && (!g.asksTTL || g.Command.Reply() != pttlNoExpiry)
 }
 
 // Ensure finishes the work of the guards that have not succeeded.
@@ -107,6 +140,8 @@ func (k *Keeper) Ensure(guards ...*Guard) {
 	for _, g := range guards {
 		switch {
 		case g.Succeeded():
+		case g.leftOut:
+			unsure = append(unsure, g.Expiry)
 		case g.Command.Err() == nil:
 			missing = append(missing, g.Expiry)
 		default:
@@ -128,7 +163,7 @@ func (k *Keeper) noteRefusedNX(c *redispipe.Command) {
 // Undo removes the expiry that a guard gave to a key of another type, which is
 // not ours to delete.
 func (k *Keeper) Undo(g *Guard) {
-	if !g.asksTTL && g.Command.Reply() == int64(1) {
+	if !g.leftOut && !g.asksTTL && g.Command.Reply() == int64(1) {
 		k.Pipe.RunEventually(redispipe.NewCommand(redispipe.Repeatable, "persist", g.Key))
 	}
 }

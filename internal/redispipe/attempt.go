@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/redis/go-redis/v9"
@@ -21,6 +22,8 @@ type attempt struct {
 	redis.Cmd
 	batch    *batch
 	cmds     []*Command // those that it is made for
+	left     []*Command // taken out of several, as their callers had left
+	sum      int64      // of several increments
 	args     []any
 	scripted bool
 
@@ -54,13 +57,27 @@ func (w *attempt) NoRetry() bool { return true }
 
 // Args leaves out a command whose caller has left. It can be called at any time.
 func (w *attempt) Args() []any {
-	for _, c := range w.cmds {
-		if c.isCancelled() || w.gateAt == 0 && !c.sendState.beginSend() {
+	if w.dropCancelled(1) {
+		w.resum()
+	}
+	if len(w.cmds) == 1 {
+		if c := w.cmds[0]; c.isCancelled() || w.gateAt == 0 && !c.sendState.beginSend() {
 			return placeholder
 		}
 	}
 	w.sent = w.sent || w.gateAt == 0
 	return w.shownArgs()
+}
+
+// dropCancelled takes out the commands whose callers have left, as long as it has
+// more than keep, and reports whether there were any.
+func (w *attempt) dropCancelled(keep int) (dropped bool) {
+	for i := len(w.cmds) - 1; i >= 0 && len(w.cmds) > keep && !w.sent; i-- {
+		if c := w.cmds[i]; c.isCancelled() {
+			w.cmds, w.left, dropped = slices.Delete(w.cmds, i, i+1), append(w.left, c), true
+		}
+	}
+	return dropped
 }
 
 // shownArgs replaces the pointers that spare a write its allocations, unless
@@ -113,6 +130,23 @@ func (w *attempt) outcome(cause error) (sent bool, reply any, err error) {
 		return true, nil, nil
 	}
 	return sent && !errors.Is(err, errStale), nil, cmp.Or(err, cause, errNoReply)
+}
+
+// record tells its commands what became of them.
+func (w *attempt) record(cause error) {
+	if len(w.cmds) == 1 {
+		w.cmds[0].record(w.outcome(cause))
+	} else {
+		w.recordSum(w.outcome(cause))
+	}
+	w.recordLeft()
+}
+
+func (w *attempt) recordLeft() {
+	for _, c := range w.left {
+		c.record(false, nil, nil)
+	}
+	w.left = nil
 }
 
 // A sendGate is the argument of an attempt that no client can write without

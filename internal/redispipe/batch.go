@@ -21,9 +21,11 @@ type batch struct {
 	attempts []redis.Cmder
 	weight   int
 
-	alone       []*attempt // for one command each; those beyond its length are spare
-	mergedCalls []*mergedCall
-	wait        attempt
+	plain []*attempt // for all but merged scripts; those beyond its length are spare
+	// incrementsAt has, by key, the place in plain of increments that others can join.
+	incrementsAt map[string]int
+	mergedCalls  []*mergedCall
+	wait         attempt
 
 	target *redis.Client // the node to send it to
 	// encoding is set while no hook of the user's reads the arguments.
@@ -32,13 +34,17 @@ type batch struct {
 	begun atomic.Bool
 }
 
-var batches = sync.Pool{New: func() any { return new(batch) }}
+var batches = sync.Pool{New: func() any { return &batch{incrementsAt: map[string]int{}} }}
 
-func (b *batch) full() bool { return b.weight >= batchWeight }
+func (b *batch) full() bool { return b.weight >= batchWeight || len(b.requests) >= maxQueued }
 
 func (b *batch) add(q *nodeQueue, r *Request) {
 	b.requests = append(b.requests, r)
-	for _, c := range r.cmds {
+	cmds, first := r.cmds, len(b.plain)
+	if r.increments > 0 {
+		cmds = b.sum(r)
+	}
+	for _, c := range cmds {
 		if c.isCancelled() {
 			c.err, c.next = errCancelled, done
 			continue
@@ -58,14 +64,17 @@ func (b *batch) add(q *nodeQueue, r *Request) {
 		w.cmds, w.scripted = append(w.cmds[:0], c), c.script != nil
 		b.attempts = append(b.attempts, w.load(b, append(w.args[:0], c.finalArgs()...)))
 	}
+	if r.increments > 0 && len(b.plain)-first == len(r.cmds) {
+		b.incrementsAt[r.cmds[0].key] = first
+	}
 }
 
 func (b *batch) nextAttempt() *attempt {
-	n := len(b.alone)
-	if b.alone = slices.Grow(b.alone, 1)[:n+1]; b.alone[n] == nil {
-		b.alone[n] = new(attempt)
+	n := len(b.plain)
+	if b.plain = slices.Grow(b.plain, 1)[:n+1]; b.plain[n] == nil {
+		b.plain[n] = new(attempt)
 	}
-	return b.alone[n]
+	return b.plain[n]
 }
 
 func (b *batch) merge(c *Command) {
@@ -111,9 +120,9 @@ func (b *batch) run(q *nodeQueue) error {
 	ctx := q.timeout.atLeast(max(maxSilence, replicaWait+time.Second))
 	err := q.node.exec(ctx, b, replicaWait)
 	connected := b.begun.Load()
-	for _, w := range b.alone {
+	for _, w := range b.plain {
 		connected = connected || w.sent
-		w.cmds[0].record(w.outcome(err))
+		w.record(err)
 	}
 	for _, f := range b.mergedCalls {
 		f.record(q.pipe, err)
@@ -153,8 +162,9 @@ func (b *batch) complete(q *nodeQueue, unreplicated error) {
 		}
 		r.completed <- struct{}{}
 	}
-	b.requests, b.attempts, b.alone, b.mergedCalls = emptied(b.requests), emptied(b.attempts), b.alone[:0], emptied(b.mergedCalls)
+	b.requests, b.attempts, b.plain, b.mergedCalls = emptied(b.requests), emptied(b.attempts), b.plain[:0], emptied(b.mergedCalls)
 	b.weight, b.target = 0, nil
+	clear(b.incrementsAt)
 	b.begun.Store(false)
 }
 

@@ -121,11 +121,13 @@ func isTransient(err error) bool {
 		redis.IsNoReplicasError(err) || strings.HasPrefix(err.Error(), "BUSY ")
 }
 
+const overflow = "would overflow"
+
 // rejections are in the replies by which Redis says that it changed nothing.
 // Any other may be a proxy's word for a lost reply.
 var rejections = []string{
 	"MOVED ", "ASK ", "CROSSSLOT ", "NOSCRIPT ", "WRONGTYPE ", "OOM ", "MISCONF ", "NOPERM ", "NOAUTH ",
-	"would overflow", "not an integer", "unknown command", "wrong number of arguments", "syntax error",
+	overflow, "not an integer", "unknown command", "wrong number of arguments", "syntax error",
 	"can't run this command", "can't access at least one of the keys", "ACL failure in script", "scripting engine",
 }
 
@@ -144,7 +146,7 @@ func (c *Command) Refusal() error {
 	switch text := c.err.Error(); {
 	case c.WrongType(), strings.Contains(text, "not an integer"):
 		return fmt.Errorf("%w: key %q: %w", driver.ErrCorrupt, c.key, c.err)
-	case strings.Contains(text, "would overflow"):
+	case strings.Contains(text, overflow):
 		return fmt.Errorf("%w: key %q", driver.ErrOverflow, c.key)
 	case strings.HasPrefix(text, "MOVED "):
 		return fmt.Errorf("%w: %w (%w)", driver.ErrUnavailable, c.err, ErrOneNode)

@@ -5,7 +5,8 @@
 // Each node has a queue, and up to two pipelines in flight. A command completes
 // as run, surely not run, or in doubt. One that surely did not run is retried
 // and redirected; one in doubt only if it is [Repeatable]. A [SendState] makes
-// sure that a write whose caller was told "not sent" is never sent.
+// sure that a write whose caller was told "not sent" is never sent. Within a
+// pipeline, increments of one key can become one command, as can calls of a script.
 //
 // Connections, logins and hooks are those of the user's client. Whether a command
 // was sent does not depend on what kind of client that is: one of its arguments
@@ -82,8 +83,9 @@ func (p *Pipe) Close() error {
 // Unless it is nil, cleanUp is called once they have completed, if any failed or
 // nobody is left to read them.
 func (p *Pipe) Do(ctx context.Context, cmds []*Command, cleanUp func()) error {
-	r := NewRequest(cmds...)
-	if p.Try(ctx, r) && FirstFailed(cmds) == nil {
+	r := requests.Get().(*Request)
+	if r.Load(cmds); p.Try(ctx, r) && FirstFailed(cmds) == nil {
+		requests.Put(r)
 		return nil
 	}
 	if err := ctx.Err(); err != nil && cleanUp == nil {

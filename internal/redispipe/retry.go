@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"math/rand/v2"
+	"sync"
 	"time"
 )
 
@@ -22,6 +23,8 @@ type Request struct {
 	cmds      []*Command
 	completed chan struct{}
 	inFlight  bool
+	// increments is how many of the commands can be summed with others'.
+	increments int
 	// halfTime is when half of the caller's time is up, if it has a deadline.
 	halfTime time.Time
 }
@@ -33,9 +36,11 @@ func NewRequest(cmds ...*Command) *Request {
 	return r
 }
 
+var requests = sync.Pool{New: func() any { return new(Request) }}
+
 // Load makes r a request for cmds.
 func (r *Request) Load(cmds []*Command) {
-	if r.cmds = cmds; r.completed == nil {
+	if r.cmds, r.increments = cmds, 0; r.completed == nil {
 		r.completed = make(chan struct{}, 1)
 	}
 }

@@ -2,7 +2,6 @@ package redispipe
 
 import (
 	"fmt"
-	"slices"
 	"sync"
 
 	"github.com/redis/go-redis/v9"
@@ -62,7 +61,6 @@ func (c *Command) finalArgs() []any {
 type mergedCall struct {
 	attempt
 	script *Script
-	left   []*Command // taken out, as their callers had left
 }
 
 var mergedCalls = sync.Pool{New: func() any { return new(mergedCall) }}
@@ -86,15 +84,8 @@ func (f *mergedCall) join(b *batch) {
 
 // Args leaves out the commands whose callers have left.
 func (f *mergedCall) Args() []any {
-	for !f.sent {
-		i := slices.IndexFunc(f.cmds, (*Command).isCancelled)
-		if i < 0 {
-			break
-		}
-		f.left = append(f.left, f.cmds[i])
-		if f.cmds = slices.Delete(f.cmds, i, i+1); !slices.ContainsFunc(f.cmds, (*Command).isCancelled) {
-			f.join(f.batch)
-		}
+	if f.dropCancelled(0) {
+		f.join(f.batch)
 	}
 	return f.shownArgs()
 }
@@ -120,9 +111,7 @@ func (f *mergedCall) record(p *Pipe, cause error) {
 			c.next = sendNow
 		}
 	}
-	for _, c := range f.left {
-		c.record(false, nil, nil)
-	}
+	f.recordLeft()
 	*f = mergedCall{attempt: attempt{cmds: emptied(f.cmds), args: emptied(f.args)}}
 	mergedCalls.Put(f)
 }
