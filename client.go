@@ -35,6 +35,11 @@ type Options struct {
 	// Lease is how long a reservation lasts unless it is extended. Default 5
 	// minutes. The clocks of all processes must agree to well within it.
 	Lease time.Duration
+	// CachePastDays is how stale the days before today may be in a limit on a
+	// [RedisStore]. A change by this process is seen at once, and one by another up
+	// to this much later. A day on which a reservation can be open is always read.
+	// The cache takes about 64 MiB at most. Default none.
+	CachePastDays time.Duration
 	// Shadow grants every reservation, and only reports those that do not fit,
 	// to Logger and Observer.
 	Shadow bool
@@ -62,8 +67,8 @@ func New(store Store, opts *Options) (*Client, error) {
 	switch {
 	case store == nil:
 		return nil, invalidf("the store is nil")
-	case o.IDWindow < 0 || o.Lease < 0:
-		return nil, invalidf("IDWindow and Lease cannot be negative")
+	case o.IDWindow < 0 || o.Lease < 0 || o.CachePastDays < 0:
+		return nil, invalidf("IDWindow, Lease and CachePastDays cannot be negative")
 	}
 	if o.Now == nil {
 		o.Now = time.Now

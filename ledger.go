@@ -10,6 +10,8 @@ import (
 	"sort"
 	"sync"
 	"time"
+
+	"github.com/quota/quota/internal/pastdays"
 )
 
 // A ledger does the arithmetic of limits on one reading of a store.
@@ -65,8 +67,19 @@ func (c *Client) openLedger(ctx context.Context, user string, day Day) (l ledger
 	return l, Key{user, l.window.From}.Validate()
 }
 
+// allowCache lets a store take from its cache those of l's days on which no host
+// can have an ordinary reservation open. Longer ones show as holds. It travels
+// in the context so as to pass through a store's wrappers.
+func (c *Client) allowCache(ctx context.Context, l *ledger) context.Context {
+	if c.opts.CachePastDays == 0 || l.window.From == l.day {
+		return ctx
+	}
+	open := DayOf(l.window.Now.Add(-c.opts.Lease - maxSkew))
+	return pastdays.Allow(ctx, min(open.ordinal, l.day.ordinal), c.opts.CachePastDays)
+}
+
 // value returns zero for a day that was not read.
-func (l ledger) value(day Day) Usage {
+func (l *ledger) value(day Day) Usage {
 	if i := day.Sub(l.window.From); i >= 0 && i < len(l.Days) {
 		return l.Days[i]
 	}
@@ -85,13 +98,15 @@ func (l *ledger) recall(earlier *ledger, complete func(Day) bool) {
 }
 
 // used returns the sum of r's period on day.
-func (l ledger) used(r rule, day Day) (sum wideSum) {
+func (l *ledger) used(r rule, day Day) (sum wideSum) {
 	sum.add(r.base)
 	first, last := r.period(day)
-	for i, usage := range l.Days {
-		if l.window.From.AddDays(i).Within(first, last) {
-			sum.add(r.Unit.of(usage))
-		}
+	days := l.Days
+	if !last.IsZero() {
+		days = days[:min(max(last.Sub(l.window.From)+1, 0), len(days))]
+	}
+	for _, usage := range days[min(max(first.Sub(l.window.From), 0), len(days)):] {
+		sum.add(r.Unit.of(usage))
 	}
 	return sum
 }
@@ -99,7 +114,7 @@ func (l ledger) used(r rule, day Day) (sum wideSum) {
 // allowance returns the state of a limit for an upload that counts on day, at a
 // time no earlier than the reading. The periods of a limit over several days
 // overlap, and the upload must fit each one that has its day.
-func (l ledger) allowance(r rule, day Day, at time.Time) Allowance {
+func (l *ledger) allowance(r rule, day Day, at time.Time) Allowance {
 	tightest := l.allowanceOn(r, day, at)
 	for end := day.AddDays(1); end.Within(day, l.window.To) && end.Sub(day) < r.Days; end = end.AddDays(1) {
 		if a := l.allowanceOn(r, end, at); a.Left < tightest.Left {
@@ -109,7 +124,7 @@ func (l ledger) allowance(r rule, day Day, at time.Time) Allowance {
 	return tightest
 }
 
-func (l ledger) allowanceOn(r rule, day Day, at time.Time) Allowance {
+func (l *ledger) allowanceOn(r rule, day Day, at time.Time) Allowance {
 	first, last := r.period(day)
 	switch {
 	case r.Days == AllDays:
@@ -129,7 +144,7 @@ func (l ledger) allowanceOn(r rule, day Day, at time.Time) Allowance {
 }
 
 // exceeded returns the first limit that has no room for want.
-func (l ledger) exceeded(want Usage, day Day, at time.Time) (Allowance, bool) {
+func (l *ledger) exceeded(want Usage, day Day, at time.Time) (Allowance, bool) {
 	for _, r := range l.rules {
 		if a := l.allowance(r, day, at); r.Unit.of(want) > a.Left {
 			return a, true
@@ -139,7 +154,7 @@ func (l ledger) exceeded(want Usage, day Day, at time.Time) (Allowance, bool) {
 }
 
 // refusal returns nil if want fits now.
-func (l ledger) refusal(want Usage) *LimitError {
+func (l *ledger) refusal(want Usage) *LimitError {
 	for _, r := range l.rules {
 		most := r.Max // that waiting can bring
 		if r.Days == AllDays {
@@ -158,7 +173,7 @@ func (l ledger) refusal(want Usage) *LimitError {
 
 // roomAt finds the first moment at which want fits. Room changes only when a
 // day starts or a hold lapses.
-func (l ledger) roomAt(want Usage) time.Time {
+func (l *ledger) roomAt(want Usage) time.Time {
 	zone := l.window.Now.Location()
 	lapses := make([]time.Time, len(l.Holds))
 	for i, h := range l.Holds {
@@ -191,7 +206,7 @@ func (l ledger) roomAt(want Usage) time.Time {
 // crossings returns the percentages of each limit that were reached when delta
 // brought the counter of day to total. The store gives each commit a total of
 // its own, so of those that race only one sees a crossing.
-func (l ledger) crossings(percents []int, day Day, delta, total Usage) (warnings []Warning) {
+func (l *ledger) crossings(percents []int, day Day, delta, total Usage) (warnings []Warning) {
 	today := DayOf(l.window.Now)
 	if day.After(today) {
 		today = day

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/pastdays"
 	"github.com/quota/quota/internal/rediscounter"
 	"github.com/quota/quota/internal/redisholds"
 )
@@ -12,6 +13,7 @@ import (
 // Add implements [Store]. It joins the next pipeline to its node, and takes one
 // round trip. Without scripts, a hold to release makes that two, and an id three.
 func (s *RedisStore) Add(ctx context.Context, w Write) Result {
+	defer w.forget()
 	if w.hasCompactID() {
 		return s.applyMixed(ctx, []Write{w})[0]
 	}
@@ -24,10 +26,20 @@ func (s *RedisStore) Apply(ctx context.Context, writes []Write) []Result {
 	if len(writes) == 1 {
 		return []Result{s.Add(ctx, writes[0])}
 	}
+	defer forgetAll(writes)
 	if slices.ContainsFunc(writes, Write.hasCompactID) {
 		return s.applyMixed(ctx, writes)
 	}
 	return driver.Map(s.counters.Apply(ctx, driver.Map(writes, s.named)), resultOf)
+}
+
+// forget follows every change to a counter, for the sake of [Options.CachePastDays].
+func (k Key) forget() { pastdays.Forget(k.User, k.Day.ordinal) }
+
+func forgetAll[T interface{ forget() }](changes []T) {
+	for _, change := range changes {
+		change.forget()
+	}
 }
 
 // named gives w the keys that it touches.
@@ -52,16 +64,17 @@ func (s *RedisStore) Range(ctx context.Context, user string, from, to Day) ([]Us
 
 // Standing implements [Store], in one round trip.
 func (s *RedisStore) Standing(ctx context.Context, w Window) (Standing, error) {
-	standing, err := s.holds(w).Standing(ctx)
+	standing, err := s.holds(ctx, w).Standing(ctx)
 	return standingOf(standing), err
 }
 
 // Reserve implements [Store]. A hold that fits takes one round trip.
 func (s *RedisStore) Reserve(ctx context.Context, w Window, h Hold, admit func(Standing) bool) error {
+	defer Key{w.User, h.Day}.forget()
 	if admit == nil {
-		return s.holds(w).Reserve(ctx, h.driver(), nil)
+		return s.holds(ctx, w).Reserve(ctx, h.driver(), nil)
 	}
-	return s.holds(w).Reserve(ctx, h.driver(), func(found redisholds.Standing) bool { return admit(standingOf(found)) })
+	return s.holds(ctx, w).Reserve(ctx, h.driver(), func(found redisholds.Standing) bool { return admit(standingOf(found)) })
 }
 
 // Release implements [Store].
@@ -69,8 +82,10 @@ func (s *RedisStore) Release(ctx context.Context, user, holdID string) error {
 	return redisholds.Holds{Keeper: s.expiry, Key: s.keys.holds(user)}.Release(ctx, holdID)
 }
 
-func (s *RedisStore) holds(w Window) redisholds.Holds {
-	return redisholds.Holds{Keeper: s.expiry, Key: s.keys.holds(w.User), Counters: s.keys.counters(w.User, w.From, w.To), Now: w.Now}
+func (s *RedisStore) holds(ctx context.Context, w Window) redisholds.Holds {
+	past := s.past.Begin(ctx, w.User, w.From.ordinal, w.Now)
+	counters := s.keys.counters(w.User, w.From.AddDays(len(past.Cached)), w.To)
+	return redisholds.Holds{Keeper: s.expiry, Key: s.keys.holds(w.User), Past: past, Counters: counters, Now: w.Now}
 }
 
 func standingOf(s redisholds.Standing) Standing {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/quota/quota/internal/pastdays"
 	"github.com/quota/quota/internal/rediscounter"
 	"github.com/quota/quota/internal/redisexpiry"
 	"github.com/quota/quota/internal/redispipe"
@@ -59,6 +60,7 @@ type RedisStore struct {
 	keys     keyLayout
 	expiry   *redisexpiry.Keeper
 	counters *rediscounter.Counters
+	past     *pastdays.Cache
 }
 
 var _ Store = (*RedisStore)(nil)
@@ -78,7 +80,7 @@ func NewRedisStore(rdb redis.UniversalClient, opts *RedisOptions) (*RedisStore, 
 	if err := cmp.Or(keys.validate(), validateTTL(o.TTL), err); err != nil {
 		return nil, err
 	}
-	return &RedisStore{&o, keys, expiry, rediscounter.New(expiry, o.TTL, o.Scripts)}, nil
+	return &RedisStore{&o, keys, expiry, rediscounter.New(expiry, o.TTL, o.Scripts), new(pastdays.Cache)}, nil
 }
 
 // connect returns what a RedisStore and an Expirer both write through.
@@ -131,4 +133,7 @@ func (s *RedisStore) ParseKey(name string) (Key, bool) { return s.keys.parseCoun
 
 // Close sends the writes that are queued and waits for the calls under way. It
 // leaves the Redis client open.
-func (s *RedisStore) Close() error { return s.expiry.Pipe.Close() }
+func (s *RedisStore) Close() error {
+	defer s.past.Close()
+	return s.expiry.Pipe.Close()
+}

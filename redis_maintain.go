@@ -66,6 +66,7 @@ func (s *RedisStore) Correct(ctx context.Context, corrections []Correction) []er
 	if err := s.shares().NoteCorrections(ctx, driver.Map(corrections, Correction.driver)); err != nil {
 		return slices.Repeat([]error{fmt.Errorf("%w: record the correction: %v", ErrUnavailable, err)}, len(corrections)) //nolint:errorlint // no counter is in doubt
 	}
+	defer forgetAll(corrections)
 	return s.counters.Correct(ctx, driver.Map(corrections, func(c Correction) rediscounter.Correction {
 		return rediscounter.Correction{
 			Key: s.Key(c.Key), LockKey: s.keys.lock(c.Key), MarkKey: s.keys.corrected(c.Key), MarkTTL: CorrectionMemory,
@@ -79,6 +80,7 @@ func (s *RedisStore) Correct(ctx context.Context, corrections []Correction) []er
 
 // Put implements [Store]. After an error, some counters may have been written.
 func (s *RedisStore) Put(ctx context.Context, counters []Counter) error {
+	defer forgetAll(counters)
 	return s.counters.Put(ctx, driver.Map(counters, func(c Counter) string { return s.Key(c.Key) }), driver.Map(counters, Counter.value))
 }
 

@@ -39,5 +39,6 @@ func (s *RedisStore) PutShares(ctx context.Context, shares []Share) error {
 
 // AddShares implements [ShareStore], in two round trips.
 func (s *RedisStore) AddShares(ctx context.Context, changes []ShareChange) []Result {
+	defer forgetAll(changes)
 	return driver.Map(s.shares().AddShares(ctx, driver.Map(changes, ShareChange.change)), resultOf)
 }

@@ -62,7 +62,7 @@ func (c *Client) Remaining(ctx context.Context, user string) (allowances []Allow
 	if err != nil || len(l.rules) == 0 {
 		return nil, err
 	}
-	if l.Standing, err = c.store.Standing(ctx, l.window); err != nil {
+	if l.Standing, err = c.store.Standing(c.allowCache(ctx, &l), l.window); err != nil {
 		return nil, err
 	}
 	for _, r := range l.rules {
@@ -96,7 +96,7 @@ func (r *Reservation) place(ctx context.Context, l ledger, hold Hold) error {
 		return invalidf("cannot reserve %+v, which is negative", hold.Amount)
 	}
 	var refusal *LimitError
-	err := c.store.Reserve(ctx, l.window, hold, func(s Standing) bool {
+	err := c.store.Reserve(c.allowCache(ctx, &l), l.window, hold, func(s Standing) bool {
 		asked := hold.Amount
 		if l.Standing = s; old.ID != "" || r.id != "" {
 			l.recall(r.ledger, c.Complete)

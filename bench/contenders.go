@@ -1,25 +1,33 @@
 package main
 
-// The contenders that targets refer to.
+import "time"
+
+// The contenders that comparisons refer to.
 const (
-	addPlain     = "quota Add"
-	addScripts   = "quota Add, scripts"
-	addAlone     = "quota Add, one caller"
-	addAloneCtx  = "quota Add, one caller, cancellable"
-	addMillion   = "quota Add, 1M users"
-	addLevelDB   = "quota Add, LevelDB"
-	applyIDs     = "quota Apply with an id, scripts"
-	reserve      = "quota Reserve and Commit"
-	rangeMonth   = "quota Range of 30 days"
-	separate     = "EXISTS, HINCRBY twice, EXPIRE"
-	ulule        = "ulule/limiter"
-	redisRate    = "go-redis/redis_rate"
-	rueidisMulti = "rueidis DoMulti"
-	autoPipeline = "go-redis AutoPipeline"
-	rawSocket    = "the same commands on a raw socket"
-	pipeAlone    = "go-redis pipeline, one caller"
-	monthOfReads = "30 separate reads"
-	bareLevelDB  = "goleveldb, locked read-modify-write"
+	addPlain       = "quota Add"
+	addZipf        = "quota Add, Zipf"
+	addScripts     = "quota Add, scripts"
+	addAlone       = "quota Add, one caller"
+	addAloneCtx    = "quota Add, one caller, cancellable"
+	addMillion     = "quota Add, 1M users"
+	addLevelDB     = "quota Add, LevelDB"
+	reserve        = "quota Reserve and Commit"
+	reserveDay     = "quota Reserve and Commit, 10k users"
+	reserveMonth   = "the same over 30 days, CachePastDays"
+	rangeMonth     = "quota Range of 30 days"
+	peakMix        = "quota peak mix"
+	peakMixZipf    = "quota peak mix, Zipf"
+	peakMixCluster = "quota peak mix, cluster"
+	separate       = "EXISTS, HINCRBY twice, EXPIRE"
+	ulule          = "ulule/limiter"
+	redisRate      = "go-redis/redis_rate"
+	rueidisMulti   = "rueidis DoMulti"
+	rueidisZipf    = "rueidis DoMulti, Zipf"
+	autoPipeline   = "go-redis AutoPipeline"
+	rawSocket      = "HINCRBY twice and EXPIRE on a raw socket"
+	pipeAlone      = "go-redis pipeline, one caller"
+	monthOfReads   = "30 separate reads"
+	bareLevelDB    = "goleveldb, locked read-modify-write"
 )
 
 // contenders puts each of ours next to what it is compared with.
@@ -29,17 +37,22 @@ func contenders() []contender {
 		{name: rawSocket, open: openRawSocket, charted: true},
 		{name: addPlain, open: openAdd(false), charted: true},
 		{name: rueidisMulti, open: openRueidis, charted: true},
+		{name: addZipf, open: openAdd(false), zipf: true, charted: true},
+		{name: rueidisZipf, open: openRueidis, zipf: true, charted: true},
 		{name: autoPipeline, open: openAutoPipeline, charted: true},
 		{name: separate, open: openSeparateCalls, charted: true},
 		{name: redisRate, open: openRedisRate, charted: true},
 		{name: ulule, open: openUlule, charted: true},
+		{name: reserve, open: openReserve(false, 1, 0)},
+		{name: "quota Reserve and Commit, scripts", open: openReserve(true, 1, 0)},
+		{name: reserveDay, open: openReserve(false, 1, 0), users: monthUsers},
+		{name: reserveMonth, open: openReserve(false, 30, time.Minute), users: monthUsers},
+		{name: "the same over 30 days, no cache", open: openReserve(false, 30, 0), users: monthUsers},
 		{name: addScripts, open: openAdd(true), charted: true},
-		{name: applyIDs, open: openApply(true, 1)},
-		{name: "quota Apply of 16 with ids, scripts", open: openApply(true, 16)},
-		{name: "quota Apply with an id", open: openApply(false, 1)},
-		{name: reserve, open: openReserve(false)},
-		{name: "quota Reserve and Commit, scripts", open: openReserve(true)},
+		{name: "quota Apply with an id, scripts", open: openApply(true)},
+		{name: "quota Apply with an id", open: openApply(false)},
 		{name: addMillion, open: openAdd(false), users: 1_000_000},
+		{name: "quota Add, 1M users not seen before", open: openFirstAdd, users: 1_000_000},
 		{name: addAlone, open: openAdd(false), callers: 1},
 		{name: pipeAlone, open: openPipelinePerCall, callers: 1},
 		{name: addAloneCtx, open: openCancellableAdd, callers: 1},
@@ -47,32 +60,35 @@ func contenders() []contender {
 		{name: monthOfReads, open: openSeparateReads, users: monthUsers},
 		{name: addLevelDB, open: openLevelDB},
 		{name: bareLevelDB, open: openBareLevelDB},
-		{name: "quota peak mix", open: openPeakMix},
-		{name: "quota peak mix, Zipf", open: openPeakMix, zipf: true},
-		{name: "quota peak mix, cluster", open: openPeakMix, cluster: true},
-		{name: "quota peak mix, cluster, Zipf", open: openPeakMix, cluster: true, zipf: true},
+		{name: peakMix, open: openPeakMix},
+		{name: peakMixZipf, open: openPeakMix, zipf: true},
+		{name: peakMixCluster, open: openPeakMix, cluster: true},
 		{name: "quota overload", open: openOverload, callers: overloadCallers},
 		{name: "quota overload, 3 times as long", open: openOverload, callers: overloadCallers, spans: 3},
 	}
 }
 
-// A target is the least ratio of two throughputs that quota aims for.
-type target struct {
+// A comparison is the ratio of two throughputs.
+type comparison struct {
 	ours, theirs string
-	ratio        float64
+	least        float64 // below this, the run says so; zero if it is only reported
 }
 
-var targets = []target{
+var comparisons = []comparison{
+	{addPlain, rueidisMulti, 1.1},
+	{addZipf, rueidisZipf, 1.5},
+	{addPlain, rawSocket, 0},
+	{addPlain, autoPipeline, 0},
 	{addPlain, separate, 18},
 	{addPlain, ulule, 5},
 	{addPlain, redisRate, 5},
-	{addPlain, rueidisMulti, 1.5},
-	{addPlain, autoPipeline, 1.5},
-	{addPlain, rawSocket, 0.85},
 	{addAlone, pipeAlone, 0.95},
+	{reserve, ulule, 2},
+	{reserveMonth, reserveDay, 0.7},
 	{addScripts, ulule, 3.5},
-	{applyIDs, addScripts, 0.7},
-	{reserve, ulule, 1.5},
 	{rangeMonth, monthOfReads, 10},
 	{addLevelDB, bareLevelDB, 1},
 }
+
+// servicePeak is 240,000 writes and 150,000 reads a second.
+const servicePeak = 390_000

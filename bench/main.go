@@ -80,7 +80,7 @@ func (p plan) run(tb testing.TB, out io.Writer) results {
 		}
 	}
 	all.printTable(out)
-	all.printTargets(out, cores)
+	all.printComparisons(out, cores)
 	if p.only.MatchString("memory") {
 		fmt.Fprintln(out)
 		printMemory(tb, out, servers.single(), defaultUsers*10/p.shrink)

@@ -18,8 +18,8 @@ func TestEveryContenderStoresWhatItWasGiven(t *testing.T) {
 	servertest.Binary(t, "redis-server", "redis-server")
 	var report, chart strings.Builder
 	all := plan{only: regexp.MustCompile(""), rounds: 1, span: 20 * time.Millisecond, shrink: 100}.run(t, &report)
-	for _, target := range targets {
-		assert.Contains(t, report.String(), "| "+target.ours+" | "+target.theirs+" |")
+	for _, c := range comparisons {
+		assert.Contains(t, report.String(), "| "+c.ours+" | "+c.theirs+" |")
 	}
 
 	drawChart(&chart, all)

@@ -63,10 +63,10 @@ func (c *caller) user() string {
 	return c.users[c.rng.IntN(len(c.users))]
 }
 
-func (c *caller) wrote(n int64, err error) error {
+func (c *caller) wrote(err error) error {
 	if err == nil {
-		c.written += n
-		c.done.Add(n)
+		c.written++
+		c.done.Add(1)
 	}
 	return err
 }

@@ -33,7 +33,7 @@ func printMemory(tb testing.TB, out io.Writer, server *redistest.Server, n int) 
 	counter := func(i int) quota.Event { return quota.Event{User: strconv.Itoa(10_000_000 + i), Delta: upload} }
 	id := func(i int) quota.Event { return quota.Event{User: "10000000", ID: fmt.Sprintf("%036d", i)} }
 
-	plain, scripts := s.client(s.store(false)), s.client(s.store(true))
+	plain, scripts := s.client(s.store(false), quota.Options{}), s.client(s.store(true), quota.Options{})
 	fmt.Fprintln(out, "| in Redis, for a user id of 8 bytes | bytes |\n|---|--:|")
 	fmt.Fprintf(out, "| a counter | %d |\n", costOf(plain, counter))
 	fmt.Fprintf(out, "| an event id of 36 bytes | %d |\n", costOf(plain, id))

@@ -18,15 +18,22 @@ var upload = quota.Usage{Files: 1, Bytes: uploadBytes}
 func adding(client *quota.Client) func(context.Context, *caller) error {
 	return func(ctx context.Context, c *caller) error {
 		_, err := client.Add(ctx, c.user(), upload)
-		return c.wrote(1, err)
+		return c.wrote(err)
 	}
 }
 
 func openAdd(scripts bool) func(stage) trial {
 	return func(s stage) trial {
-		s.fillRedis(1)
-		return trial{adding(s.client(s.store(scripts))), s.storedUploads}
+		client := s.client(s.store(scripts), quota.Options{})
+		return trial{adding(client), s.warmUp(client)}
 	}
+}
+
+// openFirstAdd has few writes to a counter that the process has seen, so nearly
+// all send EXPIRE.
+func openFirstAdd(s stage) trial {
+	s.fillRedis(1)
+	return trial{adding(s.client(s.store(false), quota.Options{})), s.storedUploads}
 }
 
 // openCancellableAdd shows the price of returning as soon as a context ends: the
@@ -38,39 +45,42 @@ func openCancellableAdd(s stage) trial {
 	return trial{func(_ context.Context, c *caller) error { return t.call(ctx, c) }, t.stored}
 }
 
-func openApply(scripts bool, size int) func(stage) trial {
+func openApply(scripts bool) func(stage) trial {
 	return func(s stage) trial {
-		s.fillRedis(1)
-		client := s.client(s.store(scripts))
+		client := s.client(s.store(scripts), quota.Options{})
 		return trial{func(ctx context.Context, c *caller) error {
-			events := make([]quota.Event, size)
-			for i := range events {
-				id := int64(c.id+1)<<32 + c.written + int64(i)
-				events[i] = quota.Event{User: c.user(), Delta: upload, ID: strconv.FormatInt(id, 10)}
-			}
-			_, err := client.Apply(ctx, events)
-			return c.wrote(int64(size), err)
-		}, s.storedUploads}
+			id := strconv.FormatInt(int64(c.id+1)<<32+c.written, 10)
+			_, err := client.Apply(ctx, []quota.Event{{User: c.user(), Delta: upload, ID: id}})
+			return c.wrote(err)
+		}, s.warmUp(client)}
 	}
 }
 
-func openReserve(scripts bool) func(stage) trial {
+func openReserve(scripts bool, days int, cacheFor time.Duration) func(stage) trial {
 	return func(s stage) trial {
-		s.fillRedis(1)
-		client := s.client(s.store(scripts), quota.MaxFiles(1<<40), quota.MaxBytes(1<<60))
+		s.fillRedis(days)
+		limits := []quota.Limit{quota.MaxFiles(1 << 40).Over(days), quota.MaxBytes(1 << 60).Over(days)}
+		client := s.client(s.store(scripts), quota.Options{
+			Limits:        func(context.Context, string) ([]quota.Limit, error) { return limits, nil },
+			CachePastDays: cacheFor,
+		})
+		for i := 0; cacheFor > 0 && i < len(s.users); i++ {
+			_, err := client.Remaining(context.Background(), s.users[i])
+			check(s, err)
+		}
 		return trial{func(ctx context.Context, c *caller) error {
 			r, err := client.Reserve(ctx, c.user(), upload)
 			if err == nil {
 				_, err = r.Commit(ctx, upload)
 			}
-			return c.wrote(1, err)
-		}, s.storedUploads}
+			return c.wrote(err)
+		}, s.warmUp(client)}
 	}
 }
 
 func openRange(s stage) trial {
 	s.fillRedis(30)
-	client := s.client(s.store(false))
+	client := s.client(s.store(false), quota.Options{})
 	return trial{call: func(ctx context.Context, c *caller) error {
 		_, err := client.Range(ctx, c.user(), s.today.AddDays(-29), s.today)
 		return c.read(err)
@@ -79,8 +89,7 @@ func openRange(s stage) trial {
 
 // openPeakMix makes 24 writes to 15 reads.
 func openPeakMix(s stage) trial {
-	s.fillRedis(1)
-	client := s.client(s.store(false))
+	client := s.client(s.store(false), quota.Options{})
 	add := adding(client)
 	return trial{func(ctx context.Context, c *caller) error {
 		if c.rng.IntN(24+15) < 24 {
@@ -88,7 +97,7 @@ func openPeakMix(s stage) trial {
 		}
 		_, err := client.Get(ctx, c.user(), s.today)
 		return c.read(err)
-	}, s.storedUploads}
+	}, s.warmUp(client)}
 }
 
 // openOverload has callers who want more than Redis can give. It
@@ -102,7 +111,7 @@ func openOverload(s stage) trial {
 			s.nodes[0].Do("debug", "sleep", 0.01)
 		}
 	})
-	client := s.client(s.store(false))
+	client := s.client(s.store(false), quota.Options{})
 	add := adding(client)
 	call := func(ctx context.Context, c *caller) error {
 		ctx, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
@@ -126,7 +135,7 @@ func openOverload(s stage) trial {
 func openLevelDB(s stage) trial {
 	store, err := leveldbstore.Open(s.TempDir(), nil)
 	check(s, err)
-	client := s.client(store)
+	client := s.client(store, quota.Options{})
 	for _, user := range s.users {
 		_, err := client.Add(context.Background(), user, quota.Usage{})
 		check(s, err)

@@ -37,7 +37,7 @@ func openSeparateCalls(s stage) trial {
 	rdb := s.redis(peerPool)
 	return trial{func(ctx context.Context, c *caller) error {
 		key := keyOf(c.user())
-		return c.wrote(1, cmp.Or(
+		return c.wrote(cmp.Or(
 			rdb.Exists(ctx, key).Err(),
 			rdb.HIncrBy(ctx, key, filesField, 1).Err(),
 			rdb.HIncrBy(ctx, key, bytesField, uploadBytes).Err(),
@@ -70,7 +70,7 @@ func openPipelinePerCall(s stage) trial {
 		pipeline.HIncrBy(ctx, key, bytesField, uploadBytes)
 		pipeline.ExpireNX(ctx, key, ttl)
 		_, err := pipeline.Exec(ctx)
-		return c.wrote(1, err)
+		return c.wrote(err)
 	}, s.storedUploads}
 }
 
@@ -83,7 +83,7 @@ func openAutoPipeline(s stage) trial {
 	return trial{func(ctx context.Context, c *caller) error {
 		key := keyOf(c.user())
 		files, bytes, expiry := auto.HIncrBy(ctx, key, filesField, 1), auto.HIncrBy(ctx, key, bytesField, uploadBytes), auto.ExpireNX(ctx, key, ttl)
-		return c.wrote(1, cmp.Or(files.Err(), bytes.Err(), expiry.Err()))
+		return c.wrote(cmp.Or(files.Err(), bytes.Err(), expiry.Err()))
 	}, s.storedUploads}
 }
 
@@ -104,7 +104,7 @@ func openRueidis(s stage) trial {
 		) {
 			err = cmp.Or(err, reply.Error())
 		}
-		return c.wrote(1, err)
+		return c.wrote(err)
 	}, s.storedUploads}
 }
 
@@ -123,7 +123,7 @@ func openUlule(s stage) trial {
 	limits := limiter.New(store, limiter.Rate{Period: ttl, Limit: 1 << 50})
 	return trial{func(ctx context.Context, c *caller) error {
 		_, err := limits.Increment(ctx, c.user(), 1)
-		return c.wrote(1, err)
+		return c.wrote(err)
 	}, func() int64 { return s.sum("limiter:*", "redis.call('GET', key)") }}
 }
 
@@ -133,7 +133,7 @@ func openRedisRate(s stage) trial {
 	limit := redis_rate.Limit{Rate: 1000, Burst: 1_000_000, Period: 24 * time.Hour}
 	return trial{call: func(ctx context.Context, c *caller) error {
 		_, err := limits.Allow(ctx, c.user(), limit)
-		return c.wrote(1, err)
+		return c.wrote(err)
 	}}
 }
 
@@ -160,7 +160,7 @@ func openBareLevelDB(s stage) trial {
 		}
 		binary.BigEndian.PutUint64(value, binary.BigEndian.Uint64(value)+1)
 		binary.BigEndian.PutUint64(value[8:], binary.BigEndian.Uint64(value[8:])+uploadBytes)
-		return c.wrote(1, db.Put(key, value, nil))
+		return c.wrote(db.Put(key, value, nil))
 	}
 	return trial{call, func() (files int64) {
 		records := db.NewIterator(nil, nil)

@@ -39,7 +39,7 @@ func openRawSocket(s stage) trial {
 		done := replies.Get().(chan error)
 		defer replies.Put(done)
 		queue <- rawWrite{keyOf(c.user()), done}
-		return c.wrote(1, <-done)
+		return c.wrote(<-done)
 	}, s.storedUploads}
 }
 

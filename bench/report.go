@@ -7,6 +7,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/quota/quota/internal/text"
@@ -68,19 +69,30 @@ func (all results) printTable(out io.Writer) {
 	}
 }
 
-func (all results) printTargets(out io.Writer, cores int) {
-	fmt.Fprintf(out, "\n| ours | against | target | each at its best | lowest to highest | both at GOMAXPROCS %d |\n", cores)
-	fmt.Fprintln(out, "|---|---|--:|--:|--:|--:|")
-	for _, t := range targets {
-		ours, oursRan := all.named(t.ours)
-		theirs, theirsRan := all.named(t.theirs)
+func (all results) printComparisons(out io.Writer, cores int) {
+	fmt.Fprintf(out, "\n| ours | against | each at its best | lowest to highest | both at GOMAXPROCS %d |\n", cores)
+	fmt.Fprintln(out, "|---|---|--:|--:|--:|")
+	var notes []string
+	for _, c := range comparisons {
+		ours, oursRan := all.named(c.ours)
+		theirs, theirsRan := all.named(c.theirs)
 		if !oursRan || !theirsRan {
 			continue
 		}
 		best, unchanged := ratios(ours.best(), theirs.best()), ratios(ours.byThreads[cores], theirs.byThreads[cores])
-		fmt.Fprintf(out, "| %s | %s | %gx | %s | %.2f to %.2f | %s |\n",
-			t.ours, t.theirs, t.ratio, t.verdict(best), best[0], best[len(best)-1], t.verdict(unchanged))
+		median := best[len(best)/2]
+		fmt.Fprintf(out, "| %s | %s | %.2fx | %.2f to %.2f | %.2fx |\n",
+			c.ours, c.theirs, median, best[0], best[len(best)-1], unchanged[len(unchanged)/2])
+		if c.least > 0 {
+			notes = append(notes, fmt.Sprintf("%s: %s, at least %gx of %s", map[bool]string{true: "met", false: "MISSED"}[median >= c.least], c.ours, c.least, c.theirs))
+		}
 	}
+	for _, name := range []string{peakMix, peakMixZipf, peakMixCluster} {
+		if r, ran := all.named(name); ran {
+			notes = append(notes, fmt.Sprintf("%s: %.0f%% of %s operations a second", name, 100*r.rate()/servicePeak, text.Count(servicePeak)))
+		}
+	}
+	fmt.Fprintf(out, "\n%s\n", strings.Join(notes, "\n"))
 }
 
 // ratios divides round by round, so that a slow spell of the machine tends to
@@ -92,14 +104,6 @@ func ratios(ours, theirs []sample) []float64 {
 	}
 	slices.Sort(ratios)
 	return ratios
-}
-
-func (t target) verdict(ratios []float64) string {
-	median := ratios[len(ratios)/2]
-	if median < t.ratio {
-		return fmt.Sprintf("%.2fx, missed", median)
-	}
-	return fmt.Sprintf("%.2fx", median)
 }
 
 func (all results) named(name string) (result, bool) {

@@ -2,6 +2,8 @@ package main
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -51,12 +53,10 @@ func (s stage) redis(poolSize int) redis.UniversalClient {
 
 // client returns a quota client whose day cannot change during a trial, though
 // it pays for reading the clock.
-func (s stage) client(store quota.Store, limits ...quota.Limit) *quota.Client {
+func (s stage) client(store quota.Store, opts quota.Options) *quota.Client {
 	shift := time.Until(s.today.Start(time.UTC).Add(12 * time.Hour))
-	client, err := quota.New(store, &quota.Options{
-		Now:    func() time.Time { return time.Now().Add(shift) },
-		Limits: func(context.Context, string) ([]quota.Limit, error) { return limits, nil },
-	})
+	opts.Now = func() time.Time { return time.Now().Add(shift) }
+	client, err := quota.New(store, &opts)
 	check(s, err)
 	s.Cleanup(func() { check(s, client.Close()) })
 	return client
@@ -84,6 +84,23 @@ func (s stage) fillRedis(days int) {
 	}
 }
 
+// warmUp brings client to the state of a long run, in which it has lately written to
+// every counter. The result is storedUploads without those writes.
+func (s stage) warmUp(client *quota.Client) (stored func() int64) {
+	const passes = 2 // the first grows the table of keys that were seen
+	for range passes {
+		for users := range slices.Chunk(s.users, 10_000) {
+			events := make([]quota.Event, len(users))
+			for i, user := range users {
+				events[i] = quota.Event{User: user, Delta: upload}
+			}
+			_, err := client.Apply(context.Background(), events)
+			check(s, err)
+		}
+	}
+	return func() int64 { return s.storedUploads() - int64(passes*len(s.users)) }
+}
+
 // sum adds up, on every node, a Lua expression of each key that matches.
 func (s stage) sum(pattern, expression string) (total int64) {
 	script := "local n = 0 for _, key in ipairs(redis.call('KEYS', ARGV[1])) do n = n + " + expression + " end return n"
@@ -95,17 +112,21 @@ func (s stage) sum(pattern, expression string) (total int64) {
 	return total
 }
 
-// storedUploads returns how many uploads the counters hold, and checks that
-// their bytes and expiries agree.
+// storedUploads returns how many uploads the counters hold. It checks that their
+// bytes agree, and that every key has an expiry.
 func (s stage) storedUploads() int64 {
 	const pattern = "{*}_*"
-	files := s.sum(pattern, "redis.call('HGET', key, 'RealTimeFileNum')")
-	wrong := s.sum(pattern, "(redis.call('TTL', key) < 0 and 1 or 0) + math.abs(redis.call('HGET', key, 'RealTimeFileQuota') - "+
-		strconv.Itoa(uploadBytes)+" * redis.call('HGET', key, 'RealTimeFileNum'))")
-	if wrong != 0 {
-		s.Fatal("a counter lacks its expiry, or its bytes do not match its files")
+	for _, node := range s.nodes {
+		var keys, expiring int
+		_, _ = fmt.Sscanf(node.Admin.InfoMap(context.Background(), "keyspace").Item("Keyspace", "db0"), "keys=%d,expires=%d", &keys, &expiring)
+		if keys == 0 || keys != expiring {
+			s.Fatalf("%d of %d keys have an expiry", expiring, keys)
+		}
 	}
-	return files
+	if s.sum(pattern, "math.abs(redis.call('HGET', key, 'RealTimeFileQuota') - "+strconv.Itoa(uploadBytes)+" * redis.call('HGET', key, 'RealTimeFileNum'))") != 0 {
+		s.Fatal("a counter's bytes do not match its files")
+	}
+	return s.sum(pattern, "redis.call('HGET', key, 'RealTimeFileNum')")
 }
 
 func (s stage) redisCPU() (total time.Duration) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/keyscan"
+	"github.com/quota/quota/internal/pastdays"
 	"github.com/quota/quota/internal/redispipe"
 )
 
@@ -33,6 +34,7 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 	counter := store.Key(j.key())
 	tag := counter[:strings.IndexByte(counter, '}')+1]
 
+	defer pastdays.Forget(j.key().User, 0)
 	layout, err := redispipe.ReadLayout(ctx, j.Redis)
 	if err != nil {
 		return err

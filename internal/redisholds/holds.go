@@ -11,11 +11,11 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/pastdays"
 	"github.com/quota/quota/internal/rediscounter"
 	"github.com/quota/quota/internal/redisexpiry"
 	"github.com/quota/quota/internal/redispipe"
@@ -38,7 +38,8 @@ const (
 type Holds struct {
 	Keeper *redisexpiry.Keeper
 	Key    string
-	// Counters are the keys that the user's limits look at.
+	// The user's limits look at the days of Past, and then at the keys in Counters.
+	Past     pastdays.Reading
 	Counters []string
 	Now      time.Time
 }
@@ -55,7 +56,7 @@ func (u Holds) Standing(ctx context.Context) (Standing, error) {
 		return Standing{}, err
 	}
 	defer u.Keeper.Pipe.Leave()
-	return u.read(ctx, "", nil, nil)
+	return u.look(ctx, "")
 }
 
 // Reserve keeps h if admit accepts the standing without it, or is nil.
@@ -70,18 +71,22 @@ func (u Holds) Reserve(ctx context.Context, h driver.Hold, admit func(Standing) 
 		return u.renew(ctx, expiry, h)
 	}
 	for backoff := pipe.Backoff(contentionWait); ; {
-		cmds := place(expiry, h)
+		t := newTrip().place(expiry, h)
 		abandon := func() { // nobody will end the hold, so it goes as soon as Redis can be reached
-			if cmds[0].MayHaveRun() {
+			if t.hset.MayHaveRun() {
 				pipe.Background(func(ctx context.Context) {
 					pipe.Run(ctx, []*redispipe.Command{u.remove(h.ID)})
 					u.Keeper.SetMissing(ctx, expiry)
 				})()
 			}
 		}
-		standing, err := u.read(ctx, h.ID, cmds, abandon)
-		if err != nil || admit(standing) {
+		standing, err := u.read(ctx, t, h.ID, abandon)
+		if err != nil {
 			return err
+		}
+		if admit(standing) {
+			trips.Put(t)
+			return nil
 		}
 		// A removal that may still be on its way would take a second hold with it.
 		remove := u.remove(h.ID)
@@ -97,7 +102,7 @@ func (u Holds) Reserve(ctx context.Context, h driver.Hold, admit func(Standing) 
 // awaitRoom looks again while other holds are all that is in the way.
 func (u Holds) awaitRoom(ctx context.Context, holdID string, last Standing, admit func(Standing) bool, backoff *redispipe.Backoff) (bool, error) {
 	for admit(Standing{Days: last.Days}) && backoff.Wait(ctx) {
-		now, err := u.read(ctx, holdID, nil, nil)
+		now, err := u.look(ctx, holdID)
 		if err != nil || admit(now) {
 			return err == nil, err
 		}
@@ -111,16 +116,16 @@ func (u Holds) awaitRoom(ctx context.Context, holdID string, last Standing, admi
 }
 
 func (u Holds) renew(ctx context.Context, expiry redisexpiry.Expiry, h driver.Hold) error {
-	cmds := place(expiry, h)
-	err := u.Keeper.Pipe.Do(ctx, cmds, func() {
-		if cmds[0].MayHaveRun() {
+	t := newTrip().place(expiry, h)
+	err := u.Keeper.Pipe.Do(ctx, t.cmds, func() {
+		if t.hset.MayHaveRun() {
 			u.Keeper.Repair(expiry)
 		}
 	})
 	if err != nil {
 		return redispipe.Unknown(err)
 	}
-	return cmds[0].Failure()
+	return t.hset.Failure()
 }
 
 // Release removes a hold, if it is there.
@@ -128,33 +133,36 @@ func (u Holds) Release(ctx context.Context, holdID string) error {
 	return u.Keeper.Pipe.Call(ctx, u.remove(holdID))
 }
 
-func place(e redisexpiry.Expiry, h driver.Hold) []*redispipe.Command {
-	return []*redispipe.Command{
-		redispipe.NewCommand(redispipe.Repeatable, "hset", e.Key, h.ID, format(h)),
-		redispipe.NewCommand(redispipe.InSequence, "pexpire", e.Key, e.Millis),
-	}
-}
-
 func (u Holds) remove(ids ...any) *redispipe.Command {
 	return redispipe.NewCommand(redispipe.Repeatable, "hdel", u.Key, ids...)
 }
 
-// read runs first and then reads the standing, leaving out one hold. cleanUp is
-// called if that does not all succeed.
-func (u Holds) read(ctx context.Context, exceptID string, first []*redispipe.Command, cleanUp func()) (standing Standing, err error) {
-	holds := redispipe.NewCommand(redispipe.InSequence, "hvals", u.Key)
-	days := rediscounter.Read(redispipe.InSequence, u.Counters...)
-	cmds := slices.Concat(first, []*redispipe.Command{holds}, days)
-	if err := u.Keeper.Pipe.Do(ctx, cmds, cleanUp); err != nil {
+// look reads the standing, leaving out one hold.
+func (u Holds) look(ctx context.Context, exceptID string) (Standing, error) {
+	t := newTrip()
+	standing, err := u.read(ctx, t, exceptID, nil)
+	if err == nil {
+		trips.Put(t)
+	}
+	return standing, err
+}
+
+// read is look after the commands that t has. cleanUp is called if they do not all
+// succeed.
+func (u Holds) read(ctx context.Context, t *trip, exceptID string, cleanUp func()) (standing Standing, err error) {
+	days := t.read(u.Key, u.Counters)
+	if err := u.Keeper.Pipe.Do(ctx, t.cmds, cleanUp); err != nil {
 		return standing, redispipe.Unavailable(err)
 	}
-	if err := redispipe.FirstRefusal(cmds...); err != nil {
+	if err := redispipe.FirstRefusal(t.cmds...); err != nil {
 		return standing, err
 	}
 	if standing.Days, err = rediscounter.Usages(days); err == nil {
-		standing.Holds, err = u.live(holds, exceptID)
+		standing.Holds, err = u.live(&t.hvals, exceptID)
 	}
-	if err != nil && cleanUp != nil {
+	if err == nil {
+		standing.Days = u.Past.Join(standing.Days, standing.Holds)
+	} else if cleanUp != nil {
 		cleanUp()
 	}
 	return standing, err
@@ -165,10 +173,12 @@ func (u Holds) live(read *redispipe.Command, exceptID string) (live []driver.Hol
 	values, _ := read.Reply().([]any)
 	for _, value := range values {
 		text, _ := value.(string)
+		if id, _, _ := strings.Cut(text, " "); id == exceptID && id != "" {
+			continue
+		}
 		switch h, ok := parse(text); {
 		case !ok:
 			return nil, fmt.Errorf("%w: key %q has %q, which is no hold", driver.ErrCorrupt, u.Key, text)
-		case h.ID == exceptID:
 		case h.Until.After(u.Now):
 			live = append(live, h)
 		case u.Now.Sub(h.Until) > lapseMargin:
@@ -182,31 +192,4 @@ func (u Holds) live(read *redispipe.Command, exceptID string) (live []driver.Hol
 		})
 	}
 	return live, nil
-}
-
-// format returns "id day files bytes until".
-func format(h driver.Hold) string {
-	b := append(append(make([]byte, 0, 128), h.ID...), ' ')
-	b = h.Day.Time().AppendFormat(b, time.DateOnly)
-	for _, n := range []int64{h.Amount.Files, h.Amount.Bytes, h.Until.UnixMilli()} {
-		b = strconv.AppendInt(append(b, ' '), n, 10)
-	}
-	return string(b)
-}
-
-func parse(text string) (h driver.Hold, ok bool) {
-	h.ID, text, _ = strings.Cut(text, " ")
-	date, text, _ := strings.Cut(text, " ")
-	var until int64
-	for _, n := range []*int64{&h.Amount.Files, &h.Amount.Bytes, &until} {
-		var field string
-		field, text, _ = strings.Cut(text, " ")
-		var err error
-		if *n, err = strconv.ParseInt(field, 10, 64); err != nil {
-			return h, false
-		}
-	}
-	day, err := time.Parse(time.DateOnly, date)
-	h.Day, h.Until = driver.Epoch+driver.Day(day.Unix()/driver.SecondsPerDay), time.UnixMilli(until)
-	return h, err == nil && h.Day > 0
 }
