@@ -87,7 +87,7 @@ func TestTheExpiryIsSetOnceAndNeverRenewed(t *testing.T) {
 		assert.Equal(t, deadline, server.Admin.PExpireTime(t.Context(), quotatest.KeyOfU).Val())
 
 		server.Do("persist", quotatest.KeyOfU)
-		s.MustAdd("u", upload)
+		quotatest.OnRedis(t, redistest.Dial(t, login), opts).MustAdd("u", upload)
 		quotatest.AssertTTL(t, quota.DefaultTTL, quotatest.TTL(t, server, quotatest.KeyOfU))
 	})
 }

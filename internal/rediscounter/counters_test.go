@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/quota/quota/internal/clocktest"
 	"github.com/quota/quota/internal/driver"
 	"github.com/quota/quota/internal/redisexpiry"
 	"github.com/quota/quota/internal/redispipe"
@@ -48,4 +49,23 @@ func TestAClaimReadsAsUnsure(t *testing.T) {
 	ids, err := c.LookupIDs(t.Context(), []string{"counted", "scripted", "claimed", "new"})
 	require.NoError(t, err)
 	assert.Equal(t, []ID{{"counted", -1, false}, {"scripted", -1, false}, {"claimed", -1, true}, {}}, ids)
+}
+
+func TestABusyCounterGetsALostExpiryWithinTwoMinutes(t *testing.T) {
+	c, server := start(t)
+	clock := clocktest.At(time.Now())
+	c.expiry.Now = clock.Now
+	add := func() time.Duration {
+		require.NoError(t, c.Add(t.Context(), Write{Key: "k", Delta: driver.Usage{Files: 1, Bytes: 1}}).Err)
+		return server.Admin.TTL(t.Context(), "k").Val()
+	}
+	add()
+	server.Do("persist", "k")
+	assert.Negative(t, add())
+	for range 11 {
+		clock.Advance(10 * time.Second)
+		add()
+	}
+	clock.Advance(10 * time.Second)
+	assert.Positive(t, add())
 }
