@@ -57,24 +57,13 @@ func BenchmarkFiles(b *testing.B) {
 		for _, millions := range []int{1, 10} {
 			b.Run(fmt.Sprintf("%s/%dM", format.name, millions), func(b *testing.B) {
 				events := millions * 1_000_000
-				benchFile(b, writeBenchFile(b, format.header, format.line, events), events, func(testing.TB) quota.Store { return discard{} })
+				benchFile(b, writeBenchFile(b, format.header, format.line, events), events)
 			})
 		}
 	}
 }
 
-// BenchmarkStores counts a million CSV rows with ids in each real store.
-func BenchmarkStores(b *testing.B) {
-	const events = 1_000_000
-	path := writeBenchFile(b, benchFormats[0].header, benchFormats[0].line, events)
-	for _, kind := range storeKinds {
-		b.Run(kind, func(b *testing.B) {
-			benchFile(b, path, events, func(tb testing.TB) quota.Store { return openStore(tb, newStoreURL(tb, kind)) })
-		})
-	}
-}
-
-func benchFile(b *testing.B, path string, events int, open func(testing.TB) quota.Store) {
+func benchFile(b *testing.B, path string, events int) {
 	debug.FreeOSMemory()
 	held := []metrics.Sample{{Name: "/memory/classes/total:bytes"}, {Name: "/memory/classes/heap/released:bytes"}}
 	var (
@@ -82,7 +71,7 @@ func benchFile(b *testing.B, path string, events int, open func(testing.TB) quot
 		elapsed time.Duration
 	)
 	for b.Loop() {
-		client, err := quota.New(open(b), nil)
+		client, err := quota.New(discard{}, nil)
 		require.NoError(b, err)
 		in, err := New(client, &Options{OnProgress: func(int64, int64) {
 			metrics.Read(held)

@@ -26,7 +26,7 @@ const users = 7
 // A Broker is a kfake cluster that knows what its uploads add up to.
 type Broker struct {
 	*kfake.Cluster
-	t        *testing.T
+	t        testing.TB
 	Producer *kgo.Client
 	Sent     int64
 	Uploads  int
@@ -34,7 +34,7 @@ type Broker struct {
 }
 
 // Start runs a Broker until the test ends.
-func Start(t *testing.T) *Broker {
+func Start(t testing.TB) *Broker {
 	cluster, err := kfake.NewCluster(kfake.SeedTopics(Partitions, Topic), kfake.GroupMinSessionTimeout(time.Second))
 	require.NoError(t, err)
 	t.Cleanup(cluster.Close)

@@ -3,7 +3,6 @@
 package upgrade_test
 
 import (
-	"archive/zip"
 	"bytes"
 	"cmp"
 	"errors"
@@ -18,13 +17,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/releasetest"
 	"github.com/quota/quota/internal/servertest"
 )
 
-const (
-	firstCommit = "00b1ff2e5a73fd48ecab6948d5b830db99ecfe16"
-	checkout    = "../.."
-)
+const checkout = "../.."
 
 // scratch holds the first release's source, and the programs of both releases.
 var scratch string
@@ -38,13 +35,11 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-var errNoHistory = errors.New("this test needs git, and a clone that has the first release: in a shallow one, run git fetch --unshallow")
-
 // firstSource returns the folder with the first release's source.
 func firstSource(t *testing.T) string {
 	t.Helper()
 	dir, err := unpackFirst()
-	if errors.Is(err, errNoHistory) {
+	if errors.Is(err, releasetest.ErrNoHistory) {
 		servertest.Lacks(t, "%v", err)
 	}
 	require.NoError(t, err)
@@ -52,16 +47,8 @@ func firstSource(t *testing.T) string {
 }
 
 var unpackFirst = sync.OnceValues(func() (string, error) {
-	archive, err := output(command(checkout, "git", "archive", "--format=zip", firstCommit))
-	if err != nil {
-		return "", errors.Join(errNoHistory, err)
-	}
-	files, err := zip.NewReader(strings.NewReader(archive), int64(len(archive)))
-	if err != nil {
-		return "", err
-	}
 	dir := filepath.Join(scratch, "source")
-	return dir, cmp.Or(os.CopyFS(dir, files), os.CopyFS(filepath.Join(dir, "service"), os.DirFS("testdata/service")))
+	return dir, cmp.Or(releasetest.UnpackFirst(checkout, dir), os.CopyFS(filepath.Join(dir, "service"), os.DirFS("testdata/service")))
 })
 
 // A release is the folder with its builds of the command and of testdata/service.

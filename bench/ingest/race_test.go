@@ -1,0 +1,130 @@
+package ingest
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/quota/quota/internal/redistest"
+)
+
+const rows, users = 1_000_000, 10_000
+
+type race struct {
+	format      format
+	store, name string
+	ours, rival runner
+}
+
+func races(ours, first command) []race {
+	all := []race{{plainCSV, "plain", "awk", ours.fromFile, awkAndPipe}}
+	for _, store := range []string{"plain", "scripts", "leveldb"} {
+		for _, f := range []format{plainCSV, csvWithIDs, canal} {
+			all = append(all, race{f, store, "first", ours.fromFile, first.fromFile})
+		}
+	}
+	return append(all, race{canal, "plain", "first-kafka", ours.fromKafka, first.fromKafka})
+}
+
+func (r race) String() string { return r.format.name + "/" + r.store + "/" + r.name }
+
+// Each run checks its totals against awk's.
+func TestEveryRunnerStoresTheTotals(t *testing.T) {
+	ours := build(t, checkout)
+	for _, r := range races(ours, buildFirstRelease(t)) {
+		t.Run(r.String(), func(t *testing.T) {
+			in := newInput(t, r.format, 3000, 100)
+			ours.measure(t, r.ours, in, r.store)
+			ours.measure(t, r.rival, in, r.store)
+		})
+	}
+}
+
+// BenchmarkRaces lets the two sides take turns, and reports the medians.
+func BenchmarkRaces(b *testing.B) {
+	ours := build(b, checkout)
+	for _, r := range races(ours, buildFirstRelease(b)) {
+		b.Run(r.String(), func(b *testing.B) {
+			in, figures := newInput(b, r.format, rows, users), figures{}
+			for b.Loop() {
+				own, rival := ours.measure(b, r.ours, in, r.store), ours.measure(b, r.rival, in, r.store)
+				figures.add("rows/s", rows/own.time.Seconds())
+				figures.add("x-speed", rival.time.Seconds()/own.time.Seconds())
+				figures.add("peak-MiB", float64(own.peak)/(1<<20))
+				if rival.redis > 0 {
+					figures.add("redis-B/row", float64(own.redis)/rows)
+					figures.add("x-redis-memory", float64(own.redis)/float64(rival.redis))
+				}
+			}
+			figures.report(b)
+		})
+	}
+}
+
+// BenchmarkTenTimesTheRows has few users, or about as many as rows.
+func BenchmarkTenTimesTheRows(b *testing.B) {
+	ours := build(b, checkout)
+	for _, c := range []struct {
+		format      format
+		users, more int
+	}{{plainCSV, users, users}, {canal, users, users}, {plainCSV, rows / 2, 10 * rows / 2}} {
+		b.Run(fmt.Sprintf("%s/%d-users", c.format.name, c.more), func(b *testing.B) {
+			small, large, figures := newInput(b, c.format, rows, c.users), newInput(b, c.format, 10*rows, c.more), figures{}
+			for b.Loop() {
+				short, long := ours.measure(b, ours.fromFile, small, "plain"), ours.measure(b, ours.fromFile, large, "plain")
+				figures.add("x-time", long.time.Seconds()/short.time.Seconds())
+				figures.add("peak-MiB", float64(long.peak)/(1<<20))
+			}
+			figures.report(b)
+		})
+	}
+}
+
+type store struct {
+	url    string
+	server *redistest.Server // nil for LevelDB
+}
+
+// measure gives run a new store, and checks the totals and expiries that it leaves.
+func (c command) measure(tb testing.TB, run runner, in input, kind string) (spent cost) {
+	into := store{url: "leveldb:" + tb.TempDir()}
+	if kind == "leveldb" {
+		spent = run(tb, in, into)
+	} else {
+		into.server = redistest.Start(tb)
+		defer into.server.Kill()
+		into.url = fmt.Sprintf("redis://%s?scripts=%t", into.server.Addr, kind == "scripts")
+		before := into.usedMemory(tb)
+		spent = run(tb, in, into)
+		spent.redis = into.usedMemory(tb) - before
+
+		var keys, expiring int
+		_, err := fmt.Sscanf(into.server.Admin.InfoMap(tb.Context(), "keyspace").Item("Keyspace", "db0"), "keys=%d,expires=%d", &keys, &expiring)
+		require.NoError(tb, err)
+		require.Equal(tb, keys, expiring, "keys with an expiry")
+	}
+	require.True(tb, slices.Equal(in.totals, c.export(tb, into)), "the totals differ from awk's")
+	return spent
+}
+
+func (s store) usedMemory(tb testing.TB) int64 {
+	used, err := strconv.ParseInt(s.server.Admin.InfoMap(tb.Context(), "memory").Item("Memory", "used_memory"), 10, 64)
+	require.NoError(tb, err)
+	return used
+}
+
+// figures are the values of each unit, one for each turn.
+type figures map[string][]float64
+
+func (f figures) add(unit string, value float64) { f[unit] = append(f[unit], value) }
+
+func (f figures) report(b *testing.B) {
+	b.ReportMetric(0, "ns/op")
+	for unit, values := range f {
+		slices.Sort(values)
+		b.ReportMetric(values[len(values)/2], unit)
+	}
+}
