@@ -1,9 +1,7 @@
 package quota_test
 
 import (
-	"encoding/json"
 	"os"
-	"strings"
 	"testing"
 	"time"
 
@@ -18,15 +16,9 @@ import (
 )
 
 func TestRedisDataOfVersion1(t *testing.T) {
-	commands, err := os.ReadFile("testdata/v1/redis.jsonl")
-	require.NoError(t, err)
 	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		server := redistest.Start(t)
-		for line := range strings.Lines(string(commands)) {
-			var args []any
-			require.NoError(t, json.Unmarshal([]byte(line), &args))
-			server.Do(args...)
-		}
+		server.Load("testdata/v1/redis.jsonl")
 		checkVersion1(t, quotatest.RedisStore(t, server.Client(), opts))
 	})
 }

@@ -3,7 +3,9 @@
 package redistest
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -15,6 +17,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
+	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/internal/servertest"
 )
@@ -192,5 +195,17 @@ func (s *Server) signal(sig os.Signal) {
 	}
 	if err := s.process.Process.Signal(sig); err != nil {
 		s.tb.Fatal(err)
+	}
+}
+
+// Load runs the commands in a file, of which each line is a JSON array.
+func (s *Server) Load(path string) {
+	s.tb.Helper()
+	commands, err := os.ReadFile(path)
+	require.NoError(s.tb, err)
+	for line := range bytes.Lines(commands) {
+		var args []any
+		require.NoError(s.tb, json.Unmarshal(line, &args))
+		s.Do(args...)
 	}
 }
