@@ -75,8 +75,7 @@ type batch struct {
 	tally
 	file     *checkedFile // unless they cannot be read again
 	header   string
-	first    int64  // the number of its first record in the source
-	current  record // the one being decoded
+	first    int64 // the number of its first record in the source
 	size     int
 	borrowed string // by its rows, from their folder
 
@@ -86,7 +85,7 @@ type batch struct {
 }
 
 func (b *batch) begin(r record) {
-	b.current, b.records = r, append(b.records, r)
+	b.records = append(b.records, r)
 	b.read++
 	b.size += len(r.text)
 }
@@ -100,9 +99,12 @@ func (b *batch) reset() {
 	*b = batch{records: b.records[:0], events: b.events[:0]}
 }
 
-func (b *batch) add(e event) {
+// add returns a new event of the current record.
+func (b *batch) add() *event {
+	b.events = append(b.events, event{})
+	e := &b.events[len(b.events)-1]
 	e.origin = int32(len(b.records) - 1)
-	b.events = append(b.events, e)
+	return e
 }
 
 func (b *batch) skip(why Skip) { b.addSkip(skipped{why: why, count: 1}) }
@@ -111,7 +113,7 @@ func (b *batch) skipTable(name tableName) { b.addSkip(skipped{SkipOtherTable, na
 
 // reject describes a fault in the current record.
 func (b *batch) reject(err error) Reject {
-	r := b.current
+	r := b.records[len(b.records)-1]
 	located := table.Locate(err, r.source, r.line)
 	return Reject{Source: r.source, Line: r.line, Column: located.Column, Header: b.header, Text: strings.Clone(r.text), Err: located.Err}
 }

@@ -17,7 +17,9 @@ import (
 func (d *decoder) canal(b *batch, m table.Object) error {
 	verb, sql, data := m.Get("type").Text, m.Get("sql").Text, m.Get("data")
 	rows := data.Elements()
-	c := change{
+	c := &d.change
+	*c = change{
+		position:    c.position,
 		table:       tableName{database: m.Get("database").Text, table: m.Get("table").Text},
 		at:          m.Get("es"),
 		logPosition: cmp.Or(m.Get("gtid").Text, m.Get("_tidb").Members(d.source).Get("commitTs").Text),
@@ -46,7 +48,7 @@ func (d *decoder) canal(b *batch, m table.Object) error {
 	case !rows.More():
 		return errors.New("the event has no rows: set binlog_format=ROW in MySQL")
 	}
-	return d.canalRows(b, &c, verb, rows)
+	return d.canalRows(b, c, verb, rows)
 }
 
 func (d *decoder) canalRows(b *batch, c *change, verb string, rows table.Elements) error {

@@ -83,14 +83,14 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	if !d.checking {
 		id = d.identify(c, at)
 	}
-	for i, e := range [...]event{{Event: debit}, {Event: credit}} {
-		if e.Delta == none {
+	for i, side := range [...]*quota.Event{&debit, &credit} {
+		if side.Delta == none {
 			continue
 		}
-		if !d.checking {
-			d.name(&e, id, i == 0)
+		e := b.add()
+		if e.Event = *side; !d.checking {
+			d.name(e, id, i == 0)
 		}
-		b.add(e)
 	}
 	return nil
 }

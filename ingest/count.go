@@ -18,7 +18,7 @@ const (
 	callEvents = 4096
 	// callers keep the store busy while one of them reads its answers. No two have
 	// the same user.
-	callers = 3
+	callers = 4
 )
 
 // A sender counts the groups of one run.
@@ -44,14 +44,15 @@ type failure struct {
 type sending struct {
 	*group
 	mu       sync.Mutex
-	rest     []chain
+	rest     []int32 // positions, by user
+	sizes    []int32 // of each user's part of rest
 	failures []failure
 	stopped  error
 }
 
 // count sends a group to the store, then counts and reports what became of it.
 func (s *sender) count(ctx context.Context, g *group) error {
-	state := &sending{group: g, rest: g.chains}
+	state := &sending{group: g, rest: g.sorted(), sizes: g.counts}
 	var calling sync.WaitGroup
 	for range min(callers-1, len(g.entries)/callEvents) {
 		calling.Go(func() { s.send(ctx, state) })
@@ -72,19 +73,15 @@ func (s *sender) count(ctx context.Context, g *group) error {
 	return cmp.Or(s.report(g.rejects), s.reportFailures(g, state.failures), state.stopped)
 }
 
-// take returns the positions of whole chains, enough for a call.
-func (state *sending) take(positions []int32) []int32 {
+// take returns all positions of some users, enough for a call.
+func (state *sending) take() (positions []int32) {
 	state.mu.Lock()
-	n := 0
-	for size := 0; n < len(state.rest) && (n == 0 || size+int(state.rest[n].length) <= callEvents); n++ {
-		size += int(state.rest[n].length)
+	defer state.mu.Unlock()
+	var n int32
+	for len(state.sizes) > 0 && (n == 0 || n+state.sizes[0] <= callEvents) {
+		n, state.sizes = n+state.sizes[0], state.sizes[1:]
 	}
-	taken := state.rest[:n]
-	state.rest = state.rest[n:]
-	state.mu.Unlock()
-	for _, c := range taken {
-		positions = state.appendChain(positions, c)
-	}
+	positions, state.rest = state.rest[:n], state.rest[n:]
 	return positions
 }
 
@@ -98,7 +95,7 @@ func (state *sending) note(failures []failure, stopped error) bool {
 
 func (s *sender) send(ctx context.Context, state *sending) {
 	var events []event
-	for positions := state.take(nil); len(positions) > 0; positions = state.take(positions[:0]) {
+	for positions := state.take(); len(positions) > 0; positions = state.take() {
 		for some := range slices.Chunk(positions, callEvents) {
 			if s.pace == whenFull && !state.note(nil, ctx.Err()) {
 				return

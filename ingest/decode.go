@@ -38,10 +38,15 @@ type decoder struct {
 	lastTable   tableName // to be added to tables
 	schema      debeziumSchema
 	recurrences recurrences
+	byName      nameOrder
+
+	message table.Object // the one being decoded
 
 	// Room that each message reuses.
-	message, source, before, after, old table.Object
-	print                               fingerprint
+	change                     change
+	parsed                     parsed
+	source, before, after, old table.Object
+	print                      fingerprint
 }
 
 func newDecoder(opts Options, reading table.Options) *decoder {
@@ -72,10 +77,18 @@ func (d *decoder) usePartition(partition map[string]string) {
 	d.images = table.NewObjectMapper(reading)
 }
 
-// decode adds to b the events of its current record, which is JSON. id is for a
-// row that has none.
-func (d *decoder) decode(b *batch, id string) error {
-	schema, format, err := d.open(b.current.text)
+// parse returns what lasts until the next call.
+func (d *decoder) parse(r record) *parsed {
+	p := &d.parsed
+	p.record = r
+	p.members, p.err = table.ParseObject(r.text, p.members)
+	return p
+}
+
+// decode adds to b the events of its current record, which is p. id is for a row
+// that has none.
+func (d *decoder) decode(b *batch, p *parsed, id string) error {
+	schema, format, err := d.open(p)
 	if err != nil {
 		return err
 	}
@@ -104,14 +117,14 @@ func (d *decoder) decode(b *batch, id string) error {
 	if err != nil {
 		return err
 	}
-	return d.addRow(b, row, id)
+	return d.addRow(b, &row, id)
 }
 
 // open sets d.message to a message without what tools wrap it in, or to nil for
 // a tombstone.
-func (d *decoder) open(text string) (schema table.Cell, format Format, err error) {
-	if d.message, err = table.ParseObject(text, d.message); err != nil {
-		return d.openKeyed(text, err)
+func (d *decoder) open(p *parsed) (schema table.Cell, format Format, err error) {
+	if d.message = p.members; p.err != nil {
+		return d.openKeyed(p.text, p.err)
 	}
 	m := d.message
 	if m.Index("payload") >= 0 && (len(m) == 1 || len(m) == 2 && m.Index("schema") >= 0) {
@@ -123,7 +136,7 @@ func (d *decoder) open(text string) (schema table.Cell, format Format, err error
 			return schema, "", table.ErrTooWide
 		}
 	} else if value, wrapped := consumed(m); wrapped {
-		return d.open(value)
+		return d.open(d.parse(record{text: value}))
 	}
 	return schema, formatOf(d.message), nil
 }
@@ -155,7 +168,7 @@ func (d *decoder) openKeyed(text string, notJSON error) (table.Cell, Format, err
 	if key, err := table.ParseObject(line[:tab], nil); err == nil && formatOf(key) != JSONL {
 		return table.Cell{}, "", notJSON
 	}
-	schema, format, err := d.open(line[tab+1:])
+	schema, format, err := d.open(d.parse(record{text: line[tab+1:]}))
 	switch {
 	case err != nil:
 		err = notJSON
@@ -183,7 +196,7 @@ func formatOf(m table.Object) Format {
 }
 
 // addRow adds the upload that a row of a table stands for, and its soft delete.
-func (d *decoder) addRow(b *batch, row table.Row, id string) error {
+func (d *decoder) addRow(b *batch, row *table.Row, id string) error {
 	if row.Skip != 0 {
 		b.skip(rowSkips[row.Skip])
 		return nil
@@ -192,19 +205,20 @@ func (d *decoder) addRow(b *batch, row table.Row, id string) error {
 		b.withoutID++
 	}
 	b.borrowed = row.Borrowed
-	upload := event{Event: quota.Event{User: row.User, At: row.At, Delta: row.Usage, ID: row.ID}, unnamed: row.ID == ""}
-	if upload.unnamed {
+	debit, err := quota.Usage{}.Sub(row.Usage)
+	if err != nil && !row.Deleted.IsZero() {
+		return err
+	}
+	upload := b.add()
+	upload.User, upload.At, upload.Delta, upload.ID = row.User, row.At, row.Usage, row.ID
+	if upload.unnamed = row.ID == ""; upload.unnamed {
 		upload.ID = withBorrowed(id, row.Borrowed)
 	}
 	if row.Deleted.IsZero() {
-		b.add(upload)
 		return nil
 	}
-	debit, err := quota.Usage{}.Sub(row.Usage)
-	if err != nil {
-		return err
-	}
-	deletion := upload
+	deletion := b.add()
+	*deletion = *upload
 	deletion.Delta = debit
 	if !d.opts.UploadDay {
 		deletion.At = row.Deleted.Start(d.reading.Location)
@@ -212,7 +226,5 @@ func (d *decoder) addRow(b *batch, row table.Row, id string) error {
 	if upload.ID != "" {
 		deletion.ID = fingerprint{}.with("deleted", upload.ID).id()
 	}
-	b.add(upload)
-	b.add(deletion)
 	return nil
 }

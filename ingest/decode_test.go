@@ -53,8 +53,13 @@ func shanghai(t testing.TB) *time.Location {
 func decodeOne(t testing.TB, opts Options, message string) (*batch, error) {
 	reading, err := opts.reading(shanghai(t))
 	require.NoError(t, err)
-	b := &batch{current: record{text: message}}
-	return b, newDecoder(opts, reading).decode(b, "")
+	b := new(batch)
+	return b, decodeInto(newDecoder(opts, reading), b, message, "")
+}
+
+func decodeInto(d *decoder, b *batch, message, id string) error {
+	b.begin(record{text: message})
+	return d.decode(b, d.parse(record{text: message}), id)
 }
 
 type decoding struct {
@@ -326,10 +331,10 @@ func FuzzDecode(f *testing.F) {
 		opts := Options{UploadDay: uploadDay}
 		reading, err := opts.reading(loc)
 		require.NoError(t, err)
-		d, first, second := newDecoder(opts, reading), batch{current: record{text: message}}, batch{current: record{text: message}}
+		d, first, second := newDecoder(opts, reading), batch{}, batch{}
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
-		err = d.decode(&first, "x")
+		err = decodeInto(d, &first, message, "x")
 		runtime.ReadMemStats(&after)
 		require.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(8<<20+4096*len(message)))
 		if err != nil {
@@ -341,7 +346,7 @@ func FuzzDecode(f *testing.F) {
 			require.NoError(t, quota.Key{User: e.User, Day: quota.DayOf(e.At)}.Validate())
 			require.False(t, e.At.IsZero() || e.ID == "")
 		}
-		require.NoError(t, d.decode(&second, "x"))
+		require.NoError(t, decodeInto(d, &second, message, "x"))
 		require.Equal(t, first.events, second.events)
 	})
 }

@@ -23,6 +23,8 @@ type checkedFile struct {
 	plan
 	// sums, unless nil, are all that it counts for, so it need not be read again.
 	sums *summer
+	// spooled, unless nil, is all of its batches, to the same end.
+	spooled []spooledBatch
 }
 
 // Files counts the files at paths, and those in folders, where a partition such as
@@ -38,7 +40,9 @@ type checkedFile struct {
 // rows counts only the new ones, or fails with [ErrOtherRows].
 func (in *Ingester) Files(ctx context.Context, paths ...string) error {
 	in.chooseWay(ctx)
-	files, err := in.check(ctx, paths)
+	var kept spool
+	defer kept.close()
+	files, err := in.check(ctx, paths, &kept)
 	if err != nil {
 		return err
 	}
@@ -50,7 +54,7 @@ func (in *Ingester) Files(ctx context.Context, paths ...string) error {
 	s := in.importer(whenFull)
 	err = s.run(ctx, func(ctx context.Context, emit func(*batch) error) error {
 		for _, file := range files {
-			if err := in.emitFile(ctx, file, emit); err != nil {
+			if err := in.emitFile(ctx, file, &kept, emit); err != nil {
 				return err
 			}
 		}
@@ -62,12 +66,11 @@ func (in *Ingester) Files(ctx context.Context, paths ...string) error {
 	return err
 }
 
-func (in *Ingester) check(ctx context.Context, paths []string) ([]*checkedFile, error) {
+func (in *Ingester) check(ctx context.Context, paths []string, spool *spool) ([]*checkedFile, error) {
 	listed, err := folder.List(paths, in.reading.Notes)
 	if err != nil {
 		return nil, err
 	}
-	in.decoder.checking = true
 	defer func() { in.decoder.checking = false }()
 	var (
 		files  []*checkedFile
@@ -80,7 +83,7 @@ func (in *Ingester) check(ctx context.Context, paths []string) ([]*checkedFile, 
 			return nil, fmt.Errorf("%s is no regular file, and cannot be read twice", text.Safe(f.Path))
 		}
 		file := &checkedFile{File: f}
-		found, err := in.checkFile(ctx, file, &bad)
+		found, err := in.checkFile(ctx, file, spool, &bad)
 		if err == nil && bad.count == 0 {
 			err = in.choosePlan(ctx, file, found)
 		}
@@ -107,8 +110,10 @@ type survey struct {
 	onlySums bool // the sums are whole, and the file has nothing else to count or report
 }
 
-func (in *Ingester) checkFile(ctx context.Context, file *checkedFile, bad *badRows) (found *survey, err error) {
+func (in *Ingester) checkFile(ctx context.Context, file *checkedFile, spool *spool, bad *badRows) (found *survey, err error) {
 	found = &survey{onlySums: true}
+	spooling := in.finder != nil && file.Info.Size() >= spooledFrom
+	in.decoder.checking = !spooling
 	file.digest, err = in.scanFile(ctx, file, "", func(b *batch) error {
 		in.checked += b.read
 		in.opts.OnProgress(in.checked, in.done)
@@ -118,6 +123,13 @@ func (in *Ingester) checkFile(ctx context.Context, file *checkedFile, bad *badRo
 		}
 		if in.finder == nil {
 			return nil
+		}
+		if spooling {
+			var kept spooledBatch
+			kept, spooling = spool.put(b)
+			if file.spooled = append(file.spooled, kept); !spooling {
+				file.spooled = nil
+			}
 		}
 		found.samples.take(b)
 		found.sums.take(b)
@@ -129,7 +141,10 @@ func (in *Ingester) checkFile(ctx context.Context, file *checkedFile, bad *badRo
 	return found, err
 }
 
-func (in *Ingester) emitFile(ctx context.Context, file *checkedFile, emit func(*batch) error) error {
+func (in *Ingester) emitFile(ctx context.Context, file *checkedFile, spool *spool, emit func(*batch) error) error {
+	if file.spooled != nil && !spool.failed {
+		return spool.replay(ctx, file.spooled, emit)
+	}
 	if sums := file.sums; sums != nil {
 		file.sums = nil
 		return cmp.Or(in.emitSums(file, sums, emit), emit(&batch{tally: file.tally}))

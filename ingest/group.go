@@ -25,7 +25,7 @@ const (
 type group struct {
 	tally
 	most     int  // events
-	byUser   bool // or else all events are one chain
+	byUser   bool // or else all events are as of one user
 	location *time.Location
 
 	rejects     []Reject
@@ -34,8 +34,8 @@ type group struct {
 	entries []entry
 	text    []byte
 	sources []source
-	chains  []chain
-	users   map[string]int32 // to their chains
+	users   map[string]int32 // to their numbers
+	counts  []int32          // of each user's entries
 }
 
 // An entry is an event. Its strings follow each other in the group's text.
@@ -43,13 +43,10 @@ type entry struct {
 	delta                   quota.Usage
 	seconds, line, number   int64
 	nanos, summed           int32
-	source, next            int32
+	source, owner           int32
 	start                   int
 	user, id, former, input int32 // lengths
 }
-
-// A chain is the entries of one user, in order.
-type chain struct{ first, last, length int32 }
 
 type source struct {
 	name, header string
@@ -94,7 +91,7 @@ func (g *group) reset() {
 	clear(g.users)
 	clear(g.sources)
 	g.tally, g.rejects, g.rejectBytes = tally{}, nil, 0
-	g.entries, g.text, g.sources, g.chains = g.entries[:0], g.text[:0], g.sources[:0], g.chains[:0]
+	g.entries, g.text, g.sources, g.counts = g.entries[:0], g.text[:0], g.sources[:0], g.counts[:0]
 }
 
 func (g *group) add(b *batch) {
@@ -102,8 +99,8 @@ func (g *group) add(b *batch) {
 	for _, r := range b.rejects {
 		g.rejects, g.rejectBytes = append(g.rejects, r), g.rejectBytes+len(r.Text)
 	}
-	if len(g.entries) > 4*batchRecords && cap(g.entries) < g.most { // spares the garbage of growing in steps
-		g.entries = slices.Grow(g.entries, g.most+2*batchRecords-len(g.entries))
+	if n := len(g.entries); n > 0 && n+len(b.events) > cap(g.entries) && n < g.most { // spares the garbage of small steps
+		g.entries = slices.Grow(g.entries, min(7*n, g.most+2*batchRecords-n))
 		g.text = slices.Grow(g.text, min(groupBytes, len(g.text)/len(g.entries)*cap(g.entries)))
 	}
 	for i := range b.events {
@@ -115,36 +112,40 @@ func (g *group) add(b *batch) {
 		if from := (source{r.source, b.header, b.file}); len(g.sources) == 0 || g.sources[len(g.sources)-1] != from {
 			g.sources = append(g.sources, from)
 		}
-		g.link(e.User)
 		g.entries = append(g.entries, entry{
 			delta: e.Delta, seconds: e.At.Unix(), nanos: int32(e.At.Nanosecond()), summed: e.summed,
 			line: int64(r.line), number: b.first + int64(e.origin),
-			source: int32(len(g.sources) - 1), start: len(g.text),
+			source: int32(len(g.sources) - 1), owner: g.countFor(e.User), start: len(g.text),
 			user: int32(len(e.User)), id: int32(len(e.ID)), former: int32(len(e.former)), input: int32(len(r.text)),
 		})
 		g.text = append(append(append(append(g.text, e.User...), e.ID...), e.former...), r.text...)
 	}
 }
 
-// link puts the next entry at the end of its user's chain.
-func (g *group) link(user string) {
+// countFor counts an entry, and returns its user's number.
+func (g *group) countFor(user string) int32 {
 	if !g.byUser {
 		user = ""
 	}
-	next := int32(len(g.entries))
-	at, known := g.users[user]
+	number, known := g.users[user]
 	if !known {
-		g.users[strings.Clone(user)], g.chains = int32(len(g.chains)), append(g.chains, chain{next, next, 1})
-		return
+		number = int32(len(g.counts))
+		g.users[strings.Clone(user)], g.counts = number, append(g.counts, 0)
 	}
-	c := &g.chains[at]
-	g.entries[c.last].next, c.last, c.length = next, next, c.length+1
+	g.counts[number]++
+	return number
 }
 
-// appendChain appends the positions of a chain's entries.
-func (g *group) appendChain(positions []int32, c chain) []int32 {
-	for at := c.first; c.length > 0; c.length-- {
-		positions, at = append(positions, at), g.entries[at].next
+// sorted returns the positions of the entries by user, and each user's in order.
+func (g *group) sorted() []int32 {
+	next, positions := make([]int32, len(g.counts)), make([]int32, len(g.entries))
+	for number := 1; number < len(next); number++ {
+		next[number] = next[number-1] + g.counts[number-1]
+	}
+	for at := range g.entries {
+		owner := g.entries[at].owner
+		positions[next[owner]] = int32(at)
+		next[owner]++
 	}
 	return positions
 }

@@ -56,9 +56,8 @@ type changeID struct {
 func (d *decoder) identify(c *change, at time.Time) changeID {
 	d.print = d.print[:0].with(c.table.database, c.table.schema, c.table.table).with(c.position...)
 	for _, image := range []table.Object{c.before, c.after} {
-		slices.SortFunc(image, func(a, b table.Member) int { return strings.Compare(a.Name, b.Name) })
-		for _, member := range image {
-			if member.Kind != table.Null {
+		for _, i := range d.byName.of(image) {
+			if member := &image[i]; member.Kind != table.Null {
 				d.print = d.print.with(member.Name, member.Text)
 			}
 		}
@@ -73,6 +72,27 @@ func (d *decoder) identify(c *change, at time.Time) changeID {
 		id.sum = sha256.Sum256(append(d.print[:0], id.sum[:]...).with(c.logPosition))
 	}
 	return id
+}
+
+// A nameOrder sorts the members of objects, most of which have the same names.
+type nameOrder struct {
+	names     []string
+	positions []int
+}
+
+func (o *nameOrder) of(image table.Object) []int {
+	if len(image) == 0 {
+		return nil
+	}
+	if image.HasNames(o.names) {
+		return o.positions
+	}
+	o.names, o.positions = o.names[:0], o.positions[:0]
+	for i := range image {
+		o.names, o.positions = append(o.names, image[i].Name), append(o.positions, i)
+	}
+	slices.SortFunc(o.positions, func(a, b int) int { return strings.Compare(o.names[a], o.names[b]) })
+	return o.positions
 }
 
 // name gives an event of a change its ids. The debit's differ from the credit's,

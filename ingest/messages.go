@@ -32,14 +32,15 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 		g = in.newGroup(len(messages))
 	)
 	for _, m := range messages {
-		b.begin(record{source: m.Source, text: string(m.Value)})
+		r := record{source: m.Source, text: string(m.Value)}
+		b.begin(r)
 		id := ""
 		if m.Source != "" {
 			id = fingerprint{}.with(m.Source).id()
 		}
-		if strings.TrimSpace(b.current.text) == "" {
+		if strings.TrimSpace(r.text) == "" {
 			b.skip(SkipTombstone)
-		} else if err := in.decoder.decode(&b, id); errors.Is(err, errSecondTable) {
+		} else if err := in.decoder.decode(&b, in.decoder.parse(r), id); errors.Is(err, errSecondTable) {
 			return errors.New(b.reject(err).String())
 		} else if err != nil {
 			b.rejects = append(b.rejects, b.reject(err))

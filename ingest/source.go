@@ -64,10 +64,11 @@ func (s *scan) read(input io.Reader) error {
 	s.header = r.Header()
 	s.in.decoder.usePartition(reading.Constants)
 	defer s.in.decoder.usePartition(nil)
+	if r.IsJSON() && s.file != nil {
+		err = prefetch(r, s.source, s.takeJSON)
+	}
 	for err == nil {
-		if err = s.next(r); err == nil && s.batch.full() {
-			err = s.flush()
-		}
+		err = s.next(r)
 	}
 	if errors.Is(err, io.EOF) {
 		err = nil
@@ -76,36 +77,57 @@ func (s *scan) read(input io.Reader) error {
 }
 
 func (s *scan) next(r *table.Reader) error {
-	var (
-		row table.Row
-		err error
-		id  string
-	)
 	if r.IsJSON() {
-		_, err = r.NextJSON()
-	} else {
-		row, err = r.Next()
+		text, err := r.NextJSON()
+		if err != nil {
+			return err
+		}
+		return s.takeJSON(s.in.decoder.parse(record{s.source, r.Line(), text}))
 	}
+	var row table.Row
+	err := r.Read(&row)
 	if err != nil && !isRowError(err) {
 		return err
 	}
-	if s.idPrefix != "" && row.ID == "" {
-		id = rowID(s.idPrefix, s.number)
+	if id := s.begin(record{s.source, r.Line(), r.Raw()}); err == nil {
+		err = s.in.decoder.addRow(&s.batch, &row, id)
 	}
-	b, d := &s.batch, s.in.decoder
-	if b.read == 0 {
+	return s.end(err)
+}
+
+func (s *scan) takeJSON(p *parsed) error {
+	id := s.begin(p.record)
+	return s.end(s.in.decoder.decode(&s.batch, p, id))
+}
+
+// begin returns the id for a record that has none.
+func (s *scan) begin(r record) (id string) {
+	if b := &s.batch; b.read == 0 {
 		b.file, b.header, b.first = s.file, s.header, s.number
 	}
-	b.begin(record{s.source, r.Line(), r.Raw()})
+	if s.idPrefix != "" {
+		id = rowID(s.idPrefix, s.number)
+	}
+	s.batch.begin(r)
 	s.number++
-	if r.IsJSON() {
-		err = d.decode(b, id)
-	} else if err == nil {
-		err = d.addRow(b, row, id)
+	return id
+}
+
+// end takes the fault in the current record, if it has one.
+func (s *scan) end(fault error) error {
+	if fault != nil {
+		if err := s.reject(fault); err != nil {
+			return err
+		}
 	}
-	if err == nil {
-		return nil
+	if s.batch.full() {
+		return s.flush()
 	}
+	return nil
+}
+
+func (s *scan) reject(err error) error {
+	b := &s.batch
 	reject := b.reject(err)
 	switch {
 	case errors.Is(err, errSecondTable):

@@ -42,6 +42,9 @@ type rowSum struct {
 
 // take moves the events of rows without ids out of b.
 func (s *summer) take(b *batch) {
+	if b.withoutID == 0 {
+		return
+	}
 	others := b.events[:0]
 	for i := range b.events {
 		if e := &b.events[i]; e.unnamed {
@@ -112,7 +115,8 @@ func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) err
 			}
 			parts, number = parts[:0].with("sum", file.digest, file.borrowed, strconv.FormatInt(number, 36)), number+1
 			b.records = append(b.records, record{source: file.Path, line: sum.line})
-			b.add(event{Event: quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: parts.id()}, summed: sum.events})
+			e := b.add()
+			e.Event, e.summed = quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: parts.id()}, sum.events
 		}
 		if err := emit(&b); err != nil {
 			return err

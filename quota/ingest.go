@@ -128,7 +128,7 @@ func (j *ingestJob) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer j.limitMemory(conn.backend)()
+	defer j.limitMemory()()
 	if j.topic != nil {
 		j.topic.opts.Trial = conn.backend.LevelDB == nil && !conn.backend.URL.IsRedis() && j.mirrorURL == ""
 	}

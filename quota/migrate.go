@@ -81,7 +81,9 @@ func (m *migration) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	defer m.limitMemory(to)()
+	if to.LevelDB != nil {
+		defer m.limitMemory()()
+	}
 	source, err := m.source(ctx, from, to)
 	if err != nil {
 		return err

@@ -104,13 +104,16 @@ func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, e
 	return backend, nil
 }
 
-// limitMemory sets a soft limit for bulk writes to LevelDB. Without one, the
-// collector lets the heap grow to twice its caches and buffers.
-func (a *app) limitMemory(target *storeurl.Backend) (restore func()) {
+// limitMemory sets a soft limit for bulk writes. Without one, the collector lets the
+// heap grow to twice their buffers and LevelDB's caches. With one, it can run less often.
+func (a *app) limitMemory() (restore func()) {
 	const limit = 192 << 20
-	if target.LevelDB == nil || a.getenv("GOMEMLIMIT") != "" {
+	if a.getenv("GOMEMLIMIT")+a.getenv("GOGC") != "" {
 		return func() {}
 	}
-	before := debug.SetMemoryLimit(limit)
-	return func() { debug.SetMemoryLimit(before) }
+	bytes, percent := debug.SetMemoryLimit(limit), debug.SetGCPercent(400)
+	return func() {
+		debug.SetGCPercent(percent)
+		debug.SetMemoryLimit(bytes)
+	}
 }

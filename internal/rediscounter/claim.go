@@ -33,8 +33,6 @@ func (c *Counters) idMillis(window time.Duration) int64 {
 	return redisexpiry.Millis(window)
 }
 
-func (inc *increment) claimValue() string { return idClaimPrefix + strconv.FormatInt(inc.token, 10) }
-
 func (inc *increment) needsClaim() bool {
 	return inc.ID != "" && (inc.idCheck != nil || !inc.mayHoldClaim)
 }
@@ -52,7 +50,9 @@ func (c *Counters) claim(ctx context.Context, batch []*increment) (open []*incre
 	var claims []*redispipe.Command
 	for _, inc := range batch {
 		if inc.needsClaim() {
-			claims = append(claims, redispipe.NewCommand(redispipe.Repeatable, "set", inc.IDKey, inc.claimValue(), "nx", "px", inc.idMillis))
+			inc.claimed = idClaimPrefix + strconv.FormatInt(inc.token, 10)
+			inc.setID.Load(redispipe.Repeatable, nil, inc.IDKey, append(inc.idArgs[:0], "set", &inc.IDKey, &inc.claimed, "nx", "px", &inc.idMillis))
+			claims = append(claims, &inc.setID)
 		}
 	}
 	c.pipe.Run(ctx, claims)
@@ -93,7 +93,7 @@ func (inc *increment) idCheckResult() driver.Result {
 		return driver.Result{Err: err}
 	}
 	switch state, exists := inc.idCheck[0].Reply().(string); {
-	case state == inc.claimValue(): // placed by a try whose reply was lost
+	case state == inc.claimed: // placed by a try whose reply was lost
 		inc.idCheck = nil
 		return driver.Result{Err: errStillClaimed}
 	case state == idUnsure:
@@ -123,6 +123,7 @@ func (c *Counters) giveUp(batch []*increment) {
 
 // A cleanup is what is left to do once plain writes have their results.
 type cleanup struct {
+	counted  []*increment // whose ids are yet to be marked
 	marks    []*redispipe.Command
 	doubtful bool              // the server may be gone, so no caller should wait for it
 	claims   map[string]string // to release, by key
@@ -135,7 +136,7 @@ func (left *cleanup) after(inc *increment) {
 	case inc.idCheck != nil, err != nil && !errors.Is(err, driver.ErrOutcomeUnknown):
 		left.release(inc)
 	case inc.files.Err() == nil && inc.bytes.Err() == nil:
-		left.add("set", inc.IDKey, idCounted, "px", inc.idMillis)
+		left.counted = append(left.counted, inc)
 	default:
 		left.add("set", inc.IDKey, idUnsure, "px", inc.idMillis)
 		left.doubtful = true
@@ -156,17 +157,27 @@ func (left *cleanup) release(inc *increment) {
 	if left.claims == nil {
 		left.claims = map[string]string{}
 	}
-	left.claims[inc.IDKey] = inc.claimValue()
+	left.claims[inc.IDKey] = inc.claimed
 }
 
 func (c *Counters) cleanUp(left cleanup) {
-	if !left.doubtful {
-		c.pipe.RunEventually(left.marks...)
-		left.marks = nil
+	cmds := make([]*redispipe.Command, len(left.counted), len(left.counted)+len(left.marks))
+	for i, inc := range left.counted {
+		inc.setID.Load(redispipe.Repeatable, nil, inc.IDKey, append(inc.idArgs[:0], "set", &inc.IDKey, idCounted, "px", &inc.idMillis))
+		cmds[i] = &inc.setID
 	}
-	if len(left.marks) > 0 || len(left.claims) > 0 {
+	if cmds = append(cmds, left.marks...); !left.doubtful {
+		c.pipe.RunOnce(context.Background(), cmds)
+		if redispipe.FirstFailed(cmds) == nil {
+			cmds, left.counted = nil, nil
+		}
+	}
+	if len(cmds) > 0 || len(left.claims) > 0 {
+		for i, inc := range left.counted { // which goes back to its pool
+			cmds[i] = redispipe.NewCommand(redispipe.Repeatable, "set", inc.IDKey, idCounted, "px", inc.idMillis)
+		}
 		c.pipe.Background(func(ctx context.Context) {
-			c.pipe.RunOrLog(ctx, left.marks)
+			c.pipe.RunOrLog(ctx, cmds)
 			c.deleteOwn(ctx, left.claims)
 		})()
 	}

@@ -77,7 +77,9 @@ func (c *Counters) Add(ctx context.Context, w Write) driver.Result {
 
 	inc := increments.Get().(*increment)
 	inc.own = call{Write: w}
-	c.load(inc, &inc.own)
+	if c.load(inc, &inc.own); c.summable(inc) {
+		inc.files.AllowSum(2)
+	}
 	switch completed := c.pipe.Try(ctx, &inc.request); {
 	case !completed && ctx.Err() != nil && inc.state.Cancel():
 		return driver.Result{Err: redispipe.Unavailable(ctx.Err())}
@@ -156,6 +158,7 @@ func (c *Counters) applyPage(ctx context.Context, page []*call) {
 	}
 	for backoff := c.pipe.Backoff(claimWait); len(open) > 0; {
 		open = c.claim(ctx, open)
+		c.allowSums(open)
 		cmds := make([]*redispipe.Command, 0, 3*len(open))
 		for _, inc := range open {
 			cmds = append(cmds, inc.commands()...)

@@ -26,6 +26,10 @@ type increment struct {
 	guard        redisexpiry.Guard
 	args         [13]any
 	release      redispipe.Command // of the hold
+	// setID claims the id, and then marks it.
+	setID   redispipe.Command
+	idArgs  [6]any
+	claimed string // the value of our claim
 	// idCheck replaces the commands while another try has claimed the id.
 	idCheck []*redispipe.Command
 	// mayHoldClaim is set once our claim on the id has been placed, or may have.
@@ -53,8 +57,25 @@ func (c *Counters) load(inc *increment, w *call) {
 		cmds = append(cmds, c.expiry.Load(&inc.guard, expiry, &w.state))
 	}
 	inc.request.Load(cmds)
-	if uint64(w.Delta.Files) <= redispipe.MaxAmount && uint64(w.Delta.Bytes) <= redispipe.MaxAmount {
-		inc.request.SumFirst(2)
+}
+
+// summable reports whether inc is a plain write that can be summed with others.
+func (c *Counters) summable(inc *increment) bool {
+	return !c.scripts && inc.idCheck == nil && uint64(inc.Delta.Files) <= redispipe.MaxAmount && uint64(inc.Delta.Bytes) <= redispipe.MaxAmount
+}
+
+// allowSums leaves out the counters at which a sum would overtake another write.
+func (c *Counters) allowSums(page []*increment) {
+	inOrder := map[string]bool{}
+	for _, inc := range page {
+		if !c.scripts && !c.summable(inc) {
+			inOrder[inc.Key] = true
+		}
+	}
+	for _, inc := range page {
+		if c.summable(inc) && !inOrder[inc.Key] {
+			inc.files.AllowSum(2)
+		}
 	}
 }
 

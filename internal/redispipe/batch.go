@@ -40,33 +40,37 @@ func (b *batch) full() bool { return b.weight >= batchWeight || len(b.requests) 
 
 func (b *batch) add(q *nodeQueue, r *Request) {
 	b.requests = append(b.requests, r)
-	cmds, first := r.cmds, len(b.plain)
-	if r.increments > 0 {
-		cmds = b.sum(r)
-	}
-	for _, c := range cmds {
-		if c.isCancelled() {
-			c.err, c.next = errCancelled, done
-			continue
+	for cmds := r.cmds; len(cmds) > 0; {
+		n := int(cmds[0].summable)
+		if cmds[0].summable = 0; n == 0 || n > len(cmds) {
+			b.addCommand(q, cmds[0])
+			n = 1
+		} else {
+			b.addIncrements(q, cmds[:n])
 		}
-		b.weight++
-		if c.script != nil {
-			b.weight += scriptWeight - 1
-			if c.script.mergeable() && q.pipe.merges.Load() {
-				b.merge(c)
-				continue
-			}
-		}
-		if c.asking {
-			b.attempts = append(b.attempts, new(attempt).load(b, []any{"asking"}))
-		}
-		w := b.nextAttempt()
-		w.cmds, w.scripted = append(w.cmds[:0], c), c.script != nil
-		b.attempts = append(b.attempts, w.load(b, append(w.args[:0], c.finalArgs()...)))
+		cmds = cmds[n:]
 	}
-	if r.increments > 0 && len(b.plain)-first == len(r.cmds) {
-		b.incrementsAt[r.cmds[0].key] = first
+}
+
+func (b *batch) addCommand(q *nodeQueue, c *Command) {
+	if c.isCancelled() {
+		c.err, c.next = errCancelled, done
+		return
 	}
+	b.weight++
+	if c.script != nil {
+		b.weight += scriptWeight - 1
+		if c.script.mergeable() && q.pipe.merges.Load() {
+			b.merge(c)
+			return
+		}
+	}
+	if c.asking {
+		b.attempts = append(b.attempts, new(attempt).load(b, []any{"asking"}))
+	}
+	w := b.nextAttempt()
+	w.cmds, w.scripted = append(w.cmds[:0], c), c.script != nil
+	b.attempts = append(b.attempts, w.load(b, append(w.args[:0], c.finalArgs()...)))
 }
 
 func (b *batch) nextAttempt() *attempt {

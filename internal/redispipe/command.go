@@ -41,6 +41,7 @@ type Command struct {
 	keys     uint16 // how many of args are the script's keys
 	uncached bool   // the server lacks the script
 	asking   bool
+	summable uint8 // see AllowSum
 }
 
 // NewCommand returns a command that goes to the node of key.

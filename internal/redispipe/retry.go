@@ -23,8 +23,6 @@ type Request struct {
 	cmds      []*Command
 	completed chan struct{}
 	inFlight  bool
-	// increments is how many of the commands can be summed with others'.
-	increments int
 	// halfTime is when half of the caller's time is up, if it has a deadline.
 	halfTime time.Time
 }
@@ -40,7 +38,7 @@ var requests = sync.Pool{New: func() any { return new(Request) }}
 
 // Load makes r a request for cmds.
 func (r *Request) Load(cmds []*Command) {
-	if r.cmds, r.increments = cmds, 0; r.completed == nil {
+	if r.cmds = cmds; r.completed == nil {
 		r.completed = make(chan struct{}, 1)
 	}
 }

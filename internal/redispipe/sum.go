@@ -9,29 +9,34 @@ import (
 // none negative, no sum overflows, and none hides an overflow on its way.
 const MaxAmount = 1 << 40
 
-// SumFirst lets the first n commands of r be sent as one with those of another
-// request for the same key, which must have the same n commands but for their
-// amounts. The last argument of each is its amount, an *int64 from 0 to
+// AllowSum lets c and the commands after it, n in all, be sent as one with others
+// for the same key, which must be the same but for their amounts. They then run in
+// the place of those. The last argument of each is its amount, an *int64 from 0 to
 // [MaxAmount], and its reply is a total. It holds for one try.
-func (r *Request) SumFirst(n int) { r.increments = n }
+func (c *Command) AllowSum(n uint8) { c.summable = n }
 
 func (c *Command) amount() int64 { return *c.args[len(c.args)-1].(*int64) }
 
-// sum adds r's increments to those of an earlier request, and returns the
-// commands that still need attempts.
-func (b *batch) sum(r *Request) []*Command {
-	first, ok := b.incrementsAt[r.cmds[0].key]
+// addIncrements adds commands to the attempts of earlier ones, if there are any.
+func (b *batch) addIncrements(q *nodeQueue, cmds []*Command) {
+	first, ok := b.incrementsAt[cmds[0].key]
 	if !ok {
-		return r.cmds
+		first = len(b.plain)
+		for _, c := range cmds {
+			b.addCommand(q, c)
+		}
+		if len(b.plain)-first == len(cmds) {
+			b.incrementsAt[cmds[0].key] = first
+		}
+		return
 	}
-	for i, c := range r.cmds[:r.increments] {
+	for i, c := range cmds {
 		w := b.plain[first+i]
 		if len(w.cmds) == 1 {
 			w.resum()
 		}
 		w.cmds, w.sum = append(w.cmds, c), w.sum+c.amount()
 	}
-	return r.cmds[r.increments:]
 }
 
 func (w *attempt) resum() {

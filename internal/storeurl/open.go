@@ -85,6 +85,7 @@ func (b *Backend) openRedis(opts Options) (err error) {
 func (u *URL) redisClient() (_ redis.UniversalClient, err error) {
 	conn := u.conn
 	conn.ContextTimeoutEnabled = true
+	conn.Protocol = 2      // spares a look for push messages before each reply
 	conn.DialerRetries = 1 // the store has retries of its own
 	if conn.TLSConfig, err = u.servers.TLS(); err != nil {
 		return nil, err

@@ -154,33 +154,34 @@ func cellTexts(line string, separator byte) []string {
 }
 
 // nextRow passes over empty rows, and the headers of files that were joined.
-func (r *Reader) nextRow() (Row, error) {
+func (r *Reader) nextRow(row *Row) error {
 	for {
-		if err := r.nextLine(); errors.Is(err, io.EOF) {
-			return Row{}, cmp.Or(r.checkEnd(), err)
-		} else if err != nil {
-			return Row{}, err
+		if err := r.nextLine(); err != nil {
+			if errors.Is(err, io.EOF) {
+				return cmp.Or(r.checkEnd(), err)
+			}
+			return err
 		}
 		if err := r.splitRecord(); err != nil {
-			return Row{}, err
+			return err
 		}
 		if r.splitErr != nil || !allEmpty(r.cells) && r.Raw() != r.header {
-			return r.located(r.setAsideFooter(r.mapCells()))
+			return r.located(r.setAsideFooter(row, r.mapCells(row)))
 		}
 	}
 }
 
-func (r *Reader) mapCells() (Row, error) {
+func (r *Reader) mapCells(row *Row) error {
 	if r.splitErr != nil {
-		return Row{}, r.splitErr
+		return r.splitErr
 	}
 	if err := r.checkWidth(r.cells); err != nil {
-		return Row{}, err
+		return err
 	}
 	if r.widths[2] == 0 {
 		r.widths[2] = len(r.cells)
 	}
-	return r.mapper.Row(r.cells)
+	return r.mapper.read(row, r.cells, &r.lastTime)
 }
 
 func (r *Reader) explainText() {

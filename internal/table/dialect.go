@@ -217,6 +217,6 @@ func (r *Reader) isRow(line string, s syntax) bool {
 		return false
 	}
 	row := rowReader{Mapper: r.mapper, cells: cells}
-	row.row()
+	row.fill(new(Row))
 	return row.err == nil
 }

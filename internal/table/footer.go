@@ -56,17 +56,18 @@ func (r *Reader) isFooter() (bool, error) {
 	return true, nil
 }
 
-// setAsideFooter takes what became of the current line, and returns it unless the
+// setAsideFooter takes what became of the current line, and changes that if the
 // line is a footer or a total.
-func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
+func (r *Reader) setAsideFooter(row *Row, err error) error {
 	if (err != nil || row.Skip == Filtered) && len(r.raw) <= bufferSize {
 		if is, err := r.isFooter(); is {
-			return Row{Skip: Footer}, err
+			*row = Row{Skip: Footer}
+			return err
 		}
 	}
 	t := &r.runningSums
 	if t.records++; row.Skip == Filtered {
-		return row, nil
+		return nil
 	}
 	if label, odd := r.totalLabel(err != nil); label != "" {
 		usage := (&rowReader{Mapper: r.mapper, cells: r.cells}).usage()
@@ -77,10 +78,10 @@ func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
 		}
 		switch {
 		case adds(t.all) || adds(t.run):
-			t.run = sum{}
-			return Row{Skip: Footer}, nil
+			t.run, *row = sum{}, Row{Skip: Footer}
+			return nil
 		case odd:
-			return Row{}, fmt.Errorf("%s looks like a total and no user, and is not the sum of the rows above it: remove the row", show(label))
+			return fmt.Errorf("%s looks like a total and no user, and is not the sum of the rows above it: remove the row", show(label))
 		case err == nil:
 			if t.all.rows == 0 {
 				t.suspect = usage.Bytes
@@ -93,7 +94,7 @@ func (r *Reader) setAsideFooter(row Row, err error) (Row, error) {
 		t.run.add(row.Usage)
 		t.lastUser = row.User
 	}
-	return row, err
+	return err
 }
 
 // totalLabel returns the user's cell, or the first one of a bad row, if it reads like

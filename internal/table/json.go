@@ -7,8 +7,6 @@ import (
 	"io"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/tidwall/gjson"
 )
 
 var errTooDeep = fmt.Errorf("the JSON is nested deeper than the limit of %d levels", MaxDepth)
@@ -28,32 +26,36 @@ func ParseObject(value string, o Object) (Object, error) {
 	if len(value) > MaxRecord {
 		return nil, errTooLong
 	}
-	if strings.Count(value, "{")+strings.Count(value, "[") > MaxDepth {
-		var n nesting
-		if n.scan(value); n.deepest > MaxDepth {
-			return nil, errTooDeep
-		}
+	if o == nil {
+		o = Object{}
 	}
-	if !gjson.Valid(value) {
-		if !utf8.ValidString(value) {
-			return nil, fmt.Errorf("it is not JSON, and %w", errEncoding)
-		}
-		if err := json.Unmarshal([]byte(value), new(json.RawMessage)); err != nil {
-			return nil, fmt.Errorf("it is not JSON: %w", err)
-		}
-		return nil, errors.New("it is not JSON")
-	}
-	switch cell := cellOf(strings.TrimSpace(value)); {
-	case cell.Kind == Null:
+	v := validator{s: value, members: o[:0]}
+	start := v.skipSpace(0)
+	switch end := v.value(start, 0); {
+	case v.skipSpace(end) != len(value):
+		return nil, whyNotJSON(value)
+	case value[start] == 'n':
 		return nil, nil
-	case !cell.IsObject():
+	case value[start] != '{':
 		return nil, fmt.Errorf("%s is not a JSON object", show(value))
-	default:
-		if o = cell.Members(o); len(o) > MaxColumns {
-			return nil, ErrTooWide
-		}
-		return o, nil
+	case len(v.members) > MaxColumns:
+		return nil, ErrTooWide
 	}
+	return v.members, nil
+}
+
+func whyNotJSON(value string) error {
+	var n nesting
+	if n.scan(value); n.deepest > MaxDepth {
+		return errTooDeep
+	}
+	if !utf8.ValidString(value) {
+		return fmt.Errorf("it is not JSON, and %w", errEncoding)
+	}
+	if err := json.Unmarshal([]byte(value), new(json.RawMessage)); err != nil {
+		return fmt.Errorf("it is not JSON: %w", err)
+	}
+	return errors.New("it is not JSON")
 }
 
 // Get returns the value of a member, which is null if there is none.
@@ -67,11 +69,25 @@ func (o Object) Get(name string) Cell {
 // Index returns the position of a member, or -1.
 func (o Object) Index(name string) int {
 	for i := range o {
-		if o[i].Name == name {
+		// The last bytes tell most names apart without a call.
+		if own := o[i].Name; len(own) == len(name) && (own == "" || own[len(own)-1] == name[len(own)-1]) && own == name {
 			return i
 		}
 	}
 	return -1
+}
+
+// HasNames reports whether o has just these members, in this order.
+func (o Object) HasNames(names []string) bool {
+	if len(o) != len(names) {
+		return false
+	}
+	for i := range o {
+		if o[i].Name != names[i] {
+			return false
+		}
+	}
+	return true
 }
 
 // IsObject reports whether c holds a JSON object.

@@ -52,21 +52,29 @@ func NewMapper(names []string, opts Options) (*Mapper, error) {
 // Row reads a cell for each of the names that m was made with. Its error is a
 // [*RowError] with no place yet: see [Locate]. The Row shares its strings with
 // the cells.
-func (m *Mapper) Row(cells []Cell) (Row, error) {
+func (m *Mapper) Row(cells []Cell) (row Row, err error) {
+	err = m.read(&row, cells, nil)
+	return row, err
+}
+
+// read is Row for a caller that has room for one, and may have a lastTime.
+func (m *Mapper) read(row *Row, cells []Cell, last *lastTime) error {
 	if m.first(anyRow) {
 		m.explain()
 	}
-	r := rowReader{Mapper: m, cells: cells}
+	*row = Row{}
+	r := rowReader{Mapper: m, cells: cells, last: last}
 	for _, t := range r.tests {
 		if !t.accepts(r.at(t.position)) {
-			return Row{Skip: Filtered}, nil
+			row.Skip = Filtered
+			return nil
 		}
 	}
-	row := r.row()
-	if r.err != nil {
-		return Row{}, r.err
+	if r.fill(row); r.err != nil {
+		*row = Row{}
+		return r.err
 	}
-	return row, nil
+	return nil
 }
 
 func (c Cell) isEmpty() bool { return c.Kind == Null || c.Text == "" }
@@ -75,19 +83,27 @@ func (c Cell) isEmpty() bool { return c.Kind == Null || c.Text == "" }
 type rowReader struct {
 	*Mapper
 	cells []Cell
+	last  *lastTime // or nil
 	err   *RowError
 }
 
-func (r *rowReader) row() (row Row) {
+// A lastTime spares parsing a time again. In a log, many rows in a row have the same.
+type lastTime struct {
+	cells [2]Cell // the time and the day
+	at    time.Time
+	day   quota.Day
+}
+
+func (r *rowReader) fill(row *Row) {
 	if r.opts.Images {
-		if deleted := r.deleted(epochDay); !deleted.IsZero() || r.cell(User).isEmpty() {
-			return Row{Deleted: deleted, Skip: Vacant}
+		if row.Deleted = r.deleted(epochDay); !row.Deleted.IsZero() || r.cell(User).isEmpty() {
+			row.Skip = Vacant
+			return
 		}
 	}
 	row.User, row.Usage, row.Borrowed = r.user(), r.usage(), r.borrowed
 	if !r.opts.Timeless {
-		row.At = r.time()
-		row.Day = quota.DayOf(row.At)
+		r.fillTime(row)
 	}
 	if !r.cell(ID).isEmpty() {
 		row.ID = read(r, ID, parseID)
@@ -100,7 +116,18 @@ func (r *rowReader) row() (row Row) {
 			r.fail(Files, errors.New("the row nets uploads against deletes, so --uploads-only cannot part them"))
 		}
 	}
-	return row
+}
+
+func (r *rowReader) fillTime(row *Row) {
+	timeCell, dayCell := r.cell(Time), r.cell(Day)
+	if last := r.last; last != nil && !last.day.IsZero() && last.cells[0] == timeCell && last.cells[1] == dayCell {
+		row.At, row.Day = last.at, last.day
+		return
+	}
+	row.At = r.time()
+	if row.Day = quota.DayOf(row.At); r.last != nil && r.err == nil && !r.Has(month) {
+		*r.last = lastTime{[...]Cell{timeCell, dayCell}, row.At, row.Day}
+	}
 }
 
 func (r *rowReader) at(position int) Cell {

@@ -21,21 +21,26 @@ func (c Cell) Members(o Object) Object {
 	}
 	isObject, hasEscapes := c.IsObject(), strings.IndexByte(c.Text, '\\') >= 0
 	for rest := trimPunctuation(c.Text[1:]); len(rest) > 1 && len(o) <= MaxColumns; {
-		var name, value string
+		name, value := `""`, ""
 		if isObject {
-			end := stringEnd(rest, 0)
-			if name = rest[1 : end-1]; hasEscapes {
-				name = unquote(rest[:end])
-			}
-			rest = trimPunctuation(rest[end:])
+			name = rest[:stringEnd(rest, 0)]
+			rest = trimPunctuation(rest[len(name):])
 		}
-		if value, rest = cutValue(rest); value[0] == '"' && !hasEscapes {
-			o = append(o, Member{name, Cell{Exact, value[1 : len(value)-1]}})
-		} else {
-			o = append(o, Member{name, cellOf(value)})
-		}
+		value, rest = cutValue(rest)
+		o = o.add(name, value, hasEscapes)
 	}
 	return o
+}
+
+// add takes a name and a value as they are written.
+func (o Object) add(name, value string, hasEscapes bool) Object {
+	switch {
+	case hasEscapes:
+		return append(o, Member{unquote(name), cellOf(value)})
+	case value[0] == '"':
+		return append(o, Member{name[1 : len(name)-1], Cell{Exact, value[1 : len(value)-1]}})
+	}
+	return append(o, Member{name[1 : len(name)-1], cellOf(value)})
 }
 
 // Elements steps through an array of any length. The zero value has none.
@@ -89,11 +94,9 @@ func cutValue(s string) (value, rest string) {
 
 // stringEnd returns the position after the string that opens at start.
 func stringEnd(s string, start int) int {
-	i := start + 1
-	for ; s[i] != '"'; i++ {
-		if s[i] == '\\' {
-			i++
-		}
+	i := plainEnd(s, start+1)
+	for s[i] != '"' {
+		i = plainEnd(s, i+2)
 	}
 	return i + 1
 }

@@ -65,7 +65,7 @@ func (m *ObjectMapper) Bind(o Object) (*Mapper, []Cell, error) {
 func (m *ObjectMapper) binding(o Object) *binding {
 	const remembered = 16
 	for i := range m.recent {
-		if slices.EqualFunc(m.recent[i].names, o, func(name string, member Member) bool { return name == member.Name }) {
+		if o.HasNames(m.recent[i].names) {
 			return &m.recent[i]
 		}
 	}

@@ -39,6 +39,7 @@ type Reader struct {
 	cells       []Cell
 	splitErr    error
 	runningSums runningSums
+	lastTime    lastTime
 
 	// For JSON.
 	objects    *ObjectMapper
@@ -80,20 +81,29 @@ func NewReader(name string, r io.Reader, opts Options) (*Reader, error) {
 
 // Next returns the next row, which may be one to skip, or io.EOF. After a [*RowError] it can be called
 // again; any other error is the end.
-func (r *Reader) Next() (Row, error) {
+func (r *Reader) Next() (row Row, err error) {
+	if err = r.Read(&row); err != nil {
+		return Row{}, err
+	}
+	return row, nil
+}
+
+// Read is Next without the copying. After an error, row means nothing.
+func (r *Reader) Read(row *Row) error {
 	if !r.IsJSON() {
-		return r.nextRow()
+		return r.nextRow(row)
 	}
 	for {
 		value, err := r.NextJSON()
 		if err != nil {
-			return Row{}, err
+			return err
 		}
 		if r.object, err = ParseObject(value, r.object); err != nil {
-			return r.located(Row{}, err)
+			return r.located(err)
 		}
 		if r.object != nil {
-			return r.located(r.objects.Row(r.object))
+			*row, err = r.objects.Row(r.object)
+			return r.located(err)
 		}
 	}
 }
@@ -160,11 +170,11 @@ func (r *Reader) continuation(size int) (string, error) {
 	return line, nil
 }
 
-func (r *Reader) located(row Row, err error) (Row, error) {
+func (r *Reader) located(err error) error {
 	if err != nil {
-		return Row{}, Locate(err, r.name, r.line)
+		return Locate(err, r.name, r.line)
 	}
-	return row, nil
+	return nil
 }
 
 func (r *Reader) fatal(err error) error {

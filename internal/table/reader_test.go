@@ -234,12 +234,26 @@ func TestLimitsStopEndlessInput(t *testing.T) {
 	assert.Contains(t, readAll(strings.NewReader(bomb), Options{})[0], "expands more than the limit")
 }
 
-// FuzzMembers holds the splitting of JSON to what gjson makes of it.
+// FuzzMembers holds the checking and splitting of JSON to what gjson makes of it.
 func FuzzMembers(f *testing.F) {
-	f.Add(` { "a" : [1, {"]":"}"}] ,"\"\u00e9":"\\", "":-1.5e3,"t":true,"n":null,"o":{ }} `)
+	const whole = ` { "a" : [1, {"]":"}"}] ,"\"\u00e9":"\\", "":-1.5e3,"t":true,"n":null,"o":{ },"a longer name":"é\n\/ and more"} `
+	for i := range len(whole) {
+		f.Add(whole[:i])
+		for _, other := range []string{"", "0", ",", `"`, `\`, "\x1f", "\xff"} {
+			f.Add(whole[:i] + other + whole[i+1:])
+		}
+	}
 	f.Fuzz(func(t *testing.T, value string) {
-		if _, err := ParseObject(value, nil); err == nil {
-			assertMembers(t, cellOf(strings.TrimSpace(value)))
+		members, err := ParseObject(value, nil)
+		switch parsed := gjson.Parse(value); {
+		case errors.Is(err, errTooDeep), errors.Is(err, ErrTooWide):
+		case !gjson.Valid(value) || !parsed.IsObject() && parsed.Type != gjson.Null:
+			require.Error(t, err)
+		default:
+			require.NoError(t, err)
+			cell := cellOf(strings.TrimSpace(value))
+			require.Equal(t, cell.Members(nil), members)
+			assertMembers(t, cell)
 		}
 	})
 }

@@ -33,6 +33,7 @@ type lines struct {
 	scanner    *bufio.Scanner
 	transcoded bool
 	packing    string // the encoding and codec, for the notes
+	block      string // whole lines that were read, and not yet scanned
 	ahead      []byte // lines that were looked at, and not yet taken
 	err        error  // that ended the scan
 	number     int    // of the last line that was taken
@@ -54,7 +55,7 @@ func openLines(name string, r io.Reader, encodingName string) (*lines, error) {
 	}
 	scanner := bufio.NewScanner(r)
 	scanner.Buffer(make([]byte, bufferSize), MaxRecord+len("\r\n"))
-	scanner.Split(splitLine)
+	scanner.Split(splitBlock)
 	l := &lines{scanner: scanner, transcoded: enc != nil, packing: "UTF-8"}
 	if enc != nil {
 		l.packing, _, _ = strings.Cut(fmt.Sprint(enc), " (")
@@ -103,19 +104,40 @@ func markedEncoding(start string, named encoding.Encoding) encoding.Encoding {
 	return named
 }
 
-func splitLine(data []byte, atEOF bool) (advance int, line []byte, err error) {
-	end := bytes.IndexByte(data, '\n') + 1
-	complete := end > 0
-	if !complete {
+// splitBlock gives all the whole lines in data, so that they share an allocation.
+func splitBlock(data []byte, atEOF bool) (advance int, block []byte, err error) {
+	end := bytes.LastIndexByte(data, '\n') + 1
+	if end == 0 && len(data) > 0 { // A CR at the very end may yet get its LF.
+		end = bytes.LastIndexByte(data[:len(data)-1], '\r') + 1
+	}
+	if end == 0 && atEOF {
 		end = len(data)
 	}
-	if cr := bytes.IndexByte(data[:end], '\r'); cr >= 0 && cr+1 < end && data[cr+1] != '\n' {
-		end, complete = cr+1, true
-	}
-	if end == 0 || !complete && !atEOF {
+	if end == 0 {
 		return 0, nil, nil
 	}
 	return end, data[:end], nil
+}
+
+// cutLine returns the first line of s, with its ending.
+func cutLine(s string) (line, rest string) {
+	const short = 256 // A look for LF through all of s would be in vain where lines end in CR.
+	for start := 0; start < len(s); start += short {
+		part := s[start:min(start+short, len(s))]
+		end := strings.IndexByte(part, '\n')
+		if end >= 0 {
+			part = part[:end]
+		}
+		if cr := strings.IndexByte(part, '\r'); cr >= 0 {
+			if end = cr; strings.HasPrefix(s[start+cr:], "\r\n") {
+				end++
+			}
+		}
+		if end >= 0 {
+			return s[:start+end+1], s[start+end+1:]
+		}
+	}
+	return s, ""
 }
 
 // next takes a line with its ending, or returns io.EOF.
@@ -140,9 +162,10 @@ func (l *lines) peek(offset int) (string, error) {
 	}
 	rest := l.ahead[offset:]
 	if end := bytes.IndexAny(rest, "\r\n"); end >= 0 {
-		_, rest, _ = splitLine(rest[:min(end+2, len(rest))], true)
+		rest = rest[:min(end+2, len(rest))]
 	}
-	return string(rest), nil
+	line, _ := cutLine(string(rest))
+	return line, nil
 }
 
 func (l *lines) peeked(size int) string { return string(l.ahead[:size]) }
@@ -158,23 +181,31 @@ func (l *lines) scan() (string, error) {
 	if l.err != nil {
 		return "", l.err
 	}
-	scanned := l.scanner.Scan()
-	line, err := l.scanner.Text(), l.scanner.Err()
-	unended := line == chomp(line)
-	switch {
-	case errors.Is(err, bufio.ErrTooLong):
-		l.err = errTooLong
-	case !scanned, err != nil && unended: // The failed read cut this line short.
-		l.err = cmp.Or(err, io.EOF)
-	case l.transcoded:
-		line = strings.ReplaceAll(line, "\ufffd", notText)
+	if l.block == "" {
+		if l.err = l.readBlock(); l.err != nil {
+			return "", l.err
+		}
 	}
-	if l.err != nil {
-		return "", l.err
-	}
-	l.unended = unended && !isBlank(line)
+	var line string
+	line, l.block = cutLine(l.block)
+	l.unended = l.block == "" && line == chomp(line) && !isBlank(line)
 	// Files that were joined have a mark each.
 	return strings.TrimPrefix(line, byteOrderMark), nil
+}
+
+func (l *lines) readBlock() error {
+	scanned := l.scanner.Scan()
+	block, err := l.scanner.Text(), l.scanner.Err()
+	switch {
+	case errors.Is(err, bufio.ErrTooLong):
+		return errTooLong
+	case !scanned, err != nil && block == chomp(block): // The failed read cut this line short.
+		return cmp.Or(err, io.EOF)
+	case l.transcoded:
+		block = strings.ReplaceAll(block, "\ufffd", notText)
+	}
+	l.block = block
+	return nil
 }
 
 func chomp(line string) string {

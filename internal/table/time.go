@@ -80,22 +80,35 @@ func resolve(t time.Time, form timeForm, source, loc *time.Location) (_ time.Tim
 }
 
 func parseTime(s string, order DateOrder) (time.Time, timeForm, error) {
-	if len(s) >= len(time.DateOnly) && s[4] == '-' {
-		layout, form := time.RFC3339, instant
-		switch len(s) {
-		case len(time.DateOnly):
-			layout, form = time.DateOnly, dateOnly
-		case len(time.DateTime):
-			layout, form = time.DateTime, wallClock
-		}
-		if t, err := time.Parse(layout, s); err == nil {
-			return t, form, nil
-		}
+	if t, form, ok := parseISOTime(s); ok {
+		return t, form, nil
 	}
 	if whole, fraction, _ := strings.Cut(s, "."); isDigits(whole) && (fraction == "" || isDigits(fraction)) {
 		return parseNumericTime(whole)
 	}
 	return parseSpelledTime(s, order)
+}
+
+// parseISOTime leans on the quick path that [time.Time.UnmarshalText] has for RFC 3339.
+func parseISOTime(s string) (t time.Time, form timeForm, ok bool) {
+	const date, dateTime = len(time.DateOnly), len(time.DateTime)
+	if len(s) < date || s[4] != '-' {
+		return t, 0, false
+	}
+	text := [...]byte{date: 'T', '0', '0', ':', '0', '0', ':', '0', '0', 'Z'}
+	switch {
+	case len(s) == date:
+		form = dateOnly
+	case len(s) == dateTime && (s[date] == ' ' || s[date] == 'T'):
+		form = wallClock
+	default:
+		t, err := time.Parse(time.RFC3339, s)
+		return t, instant, err == nil
+	}
+	copy(text[:], s)
+	text[date] = 'T'
+	err := t.UnmarshalText(text[:])
+	return t, form, err == nil
 }
 
 // parseNumericTime tells the units apart by the number of digits, which works
