@@ -16,6 +16,8 @@ import (
 const (
 	// callEvents is the most that one call of the store takes.
 	callEvents = 4096
+	// leastShare is the fewest that are worth a caller of their own.
+	leastShare = 1024
 	// callers keep the store busy while one of them reads its answers. No two have
 	// the same user.
 	callers = 4
@@ -46,15 +48,16 @@ type sending struct {
 	mu       sync.Mutex
 	rest     []int32 // positions, by user
 	sizes    []int32 // of each user's part of rest
+	share    int32   // of a call
 	failures []failure
 	stopped  error
 }
 
 // count sends a group to the store, then counts and reports what became of it.
 func (s *sender) count(ctx context.Context, g *group) error {
-	state := &sending{group: g, rest: g.sorted(), sizes: g.counts}
+	state := &sending{group: g, rest: g.sorted(), sizes: g.counts, share: int32(min(max(len(g.entries)/callers+1, leastShare), callEvents))}
 	var calling sync.WaitGroup
-	for range min(callers-1, len(g.entries)/callEvents) {
+	for range min(callers-1, (len(g.entries)-1)/int(state.share)) {
 		calling.Go(func() { s.send(ctx, state) })
 	}
 	s.send(ctx, state)
@@ -78,7 +81,7 @@ func (state *sending) take() (positions []int32) {
 	state.mu.Lock()
 	defer state.mu.Unlock()
 	var n int32
-	for len(state.sizes) > 0 && (n == 0 || n+state.sizes[0] <= callEvents) {
+	for len(state.sizes) > 0 && (n == 0 || n+state.sizes[0] <= state.share) {
 		n, state.sizes = n+state.sizes[0], state.sizes[1:]
 	}
 	positions, state.rest = state.rest[:n], state.rest[n:]

@@ -91,7 +91,8 @@ func (in *Ingester) check(ctx context.Context, paths []string, spool *spool) ([]
 			return nil, err
 		}
 		if file.way != byRow && found.onlySums && kept+found.sums.size <= sumsBytes {
-			file.sums, found.sums.index, kept = &found.sums, nil, kept+found.sums.size
+			file.sums, kept = &found.sums, kept+found.sums.size
+			file.sums.index, file.sums.ofDay = nil, nil
 		}
 		if files = append(files, file); file.withoutID > 0 {
 			copies.add(file.digest+file.borrowed, f.Path)

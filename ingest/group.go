@@ -181,8 +181,8 @@ func (g *group) input(e *entry) string {
 func sortChanges(events []event) {
 	for len(events) > 0 {
 		n, mixed := 0, false
-		for first := &events[0]; n < len(events) && events[n].former != "" && events[n].User == first.User; n++ {
-			mixed = mixed || quota.DayOf(events[n].At) != quota.DayOf(first.At) || events[n].bucket() != first.bucket()
+		for first, bucket := &events[0], events[0].bucket(); n < len(events) && events[n].former != "" && events[n].User == first.User; n++ {
+			mixed = mixed || quota.DayOf(events[n].At) != quota.DayOf(first.At) || events[n].bucket() != bucket
 		}
 		if mixed {
 			slices.SortStableFunc(events[:n], func(a, b event) int {

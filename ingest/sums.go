@@ -22,7 +22,9 @@ const (
 // through the whole file, and one's id comes from its number.
 type summer struct {
 	sums   []rowSum
-	index  map[quota.Key]int32
+	index  map[quota.Day]map[string]int32
+	day    quota.Day
+	ofDay  map[string]int32
 	size   int
 	before int64 // how many sums came before these
 
@@ -32,12 +34,12 @@ type summer struct {
 }
 
 type rowSum struct {
+	delta  quota.Usage
+	owner  uint64 // a hash of the user
+	events int32
 	user   string
 	at     time.Time // of its first row
 	line   int
-	delta  quota.Usage
-	events int32
-	owner  uint64 // a hash of the user
 }
 
 // take moves the events of rows without ids out of b.
@@ -57,20 +59,30 @@ func (s *summer) take(b *batch) {
 }
 
 func (s *summer) add(e *event, line int, number uint64) {
-	key := quota.Key{User: e.User, Day: quota.DayOf(e.At)}
-	at, known := s.index[key]
+	if day := quota.DayOf(e.At); day != s.day || s.ofDay == nil {
+		s.turnTo(day)
+	}
+	at, known := s.ofDay[e.User]
 	if !known || !s.sums[at].add(e.Delta) {
-		if s.index == nil {
-			s.index = map[quota.Key]int32{}
-		}
-		owner := fnv.New64a()
-		owner.Write([]byte(e.User))
-		key.User, at = strings.Clone(key.User), int32(len(s.sums))
-		s.index[key], s.size = at, s.size+sumBytes+len(key.User)
-		s.sums = append(s.sums, rowSum{key.User, e.At, line, e.Delta, 1, owner.Sum64()})
+		user, owner := strings.Clone(e.User), fnv.New64a()
+		owner.Write([]byte(user))
+		at = int32(len(s.sums))
+		s.ofDay[user], s.size = at, s.size+sumBytes+len(user)
+		s.sums = append(s.sums, rowSum{e.Delta, owner.Sum64(), 1, user, e.At, line})
 	}
 	s.owners = mix(mix(s.owners, number), s.sums[at].owner)
 	s.grouping = mix(s.grouping, uint64(s.before)+uint64(at))
+}
+
+// turnTo picks the index of a day. A map with plain strings for keys is the quickest.
+func (s *summer) turnTo(day quota.Day) {
+	if s.index == nil {
+		s.index = map[quota.Day]map[string]int32{}
+	}
+	if s.day, s.ofDay = day, s.index[day]; s.ofDay == nil {
+		s.ofDay = map[string]int32{}
+		s.index[day] = s.ofDay
+	}
 }
 
 // add reports whether the sum has room for delta.
@@ -92,7 +104,7 @@ func mix(hash, value uint64) uint64 {
 func (s *summer) full() bool { return s.size >= sumsBytes }
 
 func (s *summer) reset() {
-	clear(s.index)
+	s.index, s.ofDay = nil, nil
 	clear(s.sums)
 	s.sums, s.size, s.before = s.sums[:0], 0, s.before+int64(len(s.sums))
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -161,25 +162,32 @@ func (left *cleanup) release(inc *increment) {
 }
 
 func (c *Counters) cleanUp(left cleanup) {
-	cmds := make([]*redispipe.Command, len(left.counted), len(left.counted)+len(left.marks))
-	for i, inc := range left.counted {
-		inc.setID.Load(redispipe.Repeatable, nil, inc.IDKey, append(inc.idArgs[:0], "set", &inc.IDKey, idCounted, "px", &inc.idMillis))
-		cmds[i] = &inc.setID
+	if !left.doubtful {
+		c.tryCleanUp(&left)
 	}
-	if cmds = append(cmds, left.marks...); !left.doubtful {
-		c.pipe.RunOnce(context.Background(), cmds)
-		if redispipe.FirstFailed(cmds) == nil {
-			cmds, left.counted = nil, nil
-		}
+	for _, inc := range left.counted {
+		left.add("set", inc.IDKey, idCounted, "px", inc.idMillis)
 	}
-	if len(cmds) > 0 || len(left.claims) > 0 {
-		for i, inc := range left.counted { // which goes back to its pool
-			cmds[i] = redispipe.NewCommand(redispipe.Repeatable, "set", inc.IDKey, idCounted, "px", inc.idMillis)
-		}
+	if len(left.marks) > 0 || len(left.claims) > 0 {
 		c.pipe.Background(func(ctx context.Context) {
-			c.pipe.RunOrLog(ctx, cmds)
+			c.pipe.RunOrLog(ctx, left.marks)
 			c.deleteOwn(ctx, left.claims)
 		})()
+	}
+}
+
+// tryCleanUp makes one try, and leaves what needs another. A mark that keeps the
+// claim's expiry costs Redis less, but needs the claim to be there, and Redis 6.
+func (c *Counters) tryCleanUp(left *cleanup) {
+	cmds := make([]*redispipe.Command, len(left.counted), len(left.counted)+len(left.marks))
+	for i, inc := range left.counted {
+		inc.setID.Load(redispipe.Repeatable, nil, inc.IDKey, append(inc.idArgs[:0], "set", &inc.IDKey, idCounted, "xx", "keepttl"))
+		cmds[i] = &inc.setID
+	}
+	c.pipe.RunOnce(context.Background(), append(cmds, left.marks...))
+	left.counted = slices.DeleteFunc(left.counted, func(inc *increment) bool { return inc.setID.Reply() != nil })
+	if redispipe.FirstFailed(left.marks) == nil {
+		left.marks = nil
 	}
 }
 

@@ -72,9 +72,13 @@ func (c *Counters) allowSums(page []*increment) {
 			inOrder[inc.Key] = true
 		}
 	}
-	for _, inc := range page {
-		if c.summable(inc) && !inOrder[inc.Key] {
-			inc.files.AllowSum(2)
+	for i, inc := range page {
+		if !c.summable(inc) || inOrder[inc.Key] {
+			continue
+		}
+		if inc.files.AllowSum(2); i > 0 && page[i-1].Key == inc.Key && !inc.corrects { // One guard serves for the sum.
+			inc.guard.Omit()
+			inc.request.Load(inc.cmds[:2])
 		}
 	}
 }

@@ -102,6 +102,9 @@ func (k *Keeper) LeaveOut(g *Guard, e Expiry) bool {
 	return g.leftOut
 }
 
+// Omit leaves out a guard that was loaded.
+func (g *Guard) Omit() { g.leftOut = true }
+
 // LeftOut reports whether g was left out, and has not been loaded since.
 func (g *Guard) LeftOut() bool { return g.leftOut }
 

@@ -86,8 +86,8 @@ type reading struct {
 // that is used.
 func (r *Reader) splitRecord() error {
 	line := r.Raw()
-	hasQuote := strings.IndexByte(line, '"') >= 0
-	hasEscape := strings.IndexByte(line, '\\') >= 0 && strings.Count(line, `\`) > strings.Count(line, `\N`)
+	hasQuote := r.lines.quoting && strings.IndexByte(line, '"') >= 0
+	hasEscape := r.lines.quoting && strings.IndexByte(line, '\\') >= 0 && strings.Count(line, `\`) > strings.Count(line, `\N`)
 	first, last := r.syntaxes[0], r.syntaxes[len(r.syntaxes)-1]
 	if !hasEscape {
 		first.escapes = nowhere

@@ -106,10 +106,13 @@ func (r *Reader) totalLabel(bad bool) (label string, odd bool) {
 			label = r.cells[0].Text
 		}
 	}
+	if label == "" || label[len(label)-1] <= '9' {
+		return "", false
+	}
 	if rest, ok := strings.CutPrefix(label, r.runningSums.lastUser); ok && strings.EqualFold(rest, suffix) {
 		return label, true
 	}
-	if label == "" || len(label) > longest || label[len(label)-1] <= '9' {
+	if len(label) > longest {
 		return "", false
 	}
 	if odd, known := totalLabels[strings.ToLower(strings.TrimSuffix(label, ":"))]; known {

@@ -34,6 +34,8 @@ type lines struct {
 	transcoded bool
 	packing    string // the encoding and codec, for the notes
 	block      string // whole lines that were read, and not yet scanned
+	quoting    bool   // whether any block has had a quote or a backslash
+	hasCR      bool   // whether this block has one
 	ahead      []byte // lines that were looked at, and not yet taken
 	err        error  // that ended the scan
 	number     int    // of the last line that was taken
@@ -119,8 +121,8 @@ func splitBlock(data []byte, atEOF bool) (advance int, block []byte, err error) 
 	return end, data[:end], nil
 }
 
-// cutLine returns the first line of s, with its ending.
-func cutLine(s string) (line, rest string) {
+// lineLength returns that of the first line of s, with its ending.
+func lineLength(s string, mayHaveCR bool) int {
 	const short = 256 // A look for LF through all of s would be in vain where lines end in CR.
 	for start := 0; start < len(s); start += short {
 		part := s[start:min(start+short, len(s))]
@@ -128,16 +130,16 @@ func cutLine(s string) (line, rest string) {
 		if end >= 0 {
 			part = part[:end]
 		}
-		if cr := strings.IndexByte(part, '\r'); cr >= 0 {
-			if end = cr; strings.HasPrefix(s[start+cr:], "\r\n") {
-				end++
+		if mayHaveCR {
+			if cr := strings.IndexByte(part, '\r'); cr >= 0 && !strings.HasPrefix(s[start+cr:], "\r\n") {
+				end = cr
 			}
 		}
 		if end >= 0 {
-			return s[:start+end+1], s[start+end+1:]
+			return start + end + 1
 		}
 	}
-	return s, ""
+	return len(s)
 }
 
 // next takes a line with its ending, or returns io.EOF.
@@ -147,7 +149,7 @@ func (l *lines) next() (string, error) {
 		return l.take(len(line), 1), nil
 	}
 	line, err := l.scan()
-	if !errors.Is(err, io.EOF) {
+	if err == nil || !errors.Is(err, io.EOF) {
 		l.number++
 	}
 	return line, err
@@ -164,8 +166,8 @@ func (l *lines) peek(offset int) (string, error) {
 	if end := bytes.IndexAny(rest, "\r\n"); end >= 0 {
 		rest = rest[:min(end+2, len(rest))]
 	}
-	line, _ := cutLine(string(rest))
-	return line, nil
+	line := string(rest)
+	return line[:lineLength(line, true)], nil
 }
 
 func (l *lines) peeked(size int) string { return string(l.ahead[:size]) }
@@ -186,8 +188,8 @@ func (l *lines) scan() (string, error) {
 			return "", l.err
 		}
 	}
-	var line string
-	line, l.block = cutLine(l.block)
+	line := l.block[:lineLength(l.block, l.hasCR)]
+	l.block = l.block[len(line):]
 	l.unended = l.block == "" && line == chomp(line) && !isBlank(line)
 	// Files that were joined have a mark each.
 	return strings.TrimPrefix(line, byteOrderMark), nil
@@ -204,7 +206,8 @@ func (l *lines) readBlock() error {
 	case l.transcoded:
 		block = strings.ReplaceAll(block, "\ufffd", notText)
 	}
-	l.block = block
+	l.block, l.hasCR = block, strings.IndexByte(block, '\r') >= 0
+	l.quoting = l.quoting || strings.IndexByte(block, '"') >= 0 || strings.IndexByte(block, '\\') >= 0
 	return nil
 }
 

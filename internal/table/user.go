@@ -114,6 +114,9 @@ func parseName(c Cell) (string, error) {
 }
 
 func parseUser(c Cell) (string, error) {
+	if c.Kind != Number && len(c.Text) <= maxIDBytes && isWord(c.Text) {
+		return c.Text, nil
+	}
 	user, err := parseName(c)
 	if err != nil {
 		return "", err
