@@ -30,6 +30,7 @@ var (
 // hours ago, which is no worse than a key that was deleted since.
 type seenSet struct {
 	buckets atomic.Pointer[[]bucket]
+	evicted atomic.Int64 // keys that were forgotten early, since the table grew
 }
 
 type bucket [8]atomic.Uint32
@@ -87,7 +88,8 @@ func (set *seenSet) add(s sighting) {
 			oldest = &b[i]
 		}
 	}
-	if s.age(oldest.Swap(s.slot)) < seenTicks && len(*buckets) < maxBuckets {
+	// A few full buckets are no reason to grow: a small table stays in the CPU's cache.
+	if s.age(oldest.Swap(s.slot)) < seenTicks && len(*buckets) < maxBuckets && set.evicted.Add(1) > int64(len(*buckets)/2) {
 		set.grow(buckets, len(*buckets)*growth)
 		set.add(s)
 	}
@@ -97,4 +99,5 @@ func (set *seenSet) add(s sighting) {
 func (set *seenSet) grow(from *[]bucket, size int) {
 	larger := make([]bucket, size)
 	set.buckets.CompareAndSwap(from, &larger)
+	set.evicted.Store(0)
 }

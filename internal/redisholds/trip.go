@@ -52,7 +52,7 @@ func (t *trip) read(key string, counters []string) []*redispipe.Command {
 // format returns "id day files bytes until".
 func format(h driver.Hold) string {
 	b := append(append(make([]byte, 0, 128), h.ID...), ' ')
-	b = h.Day.Time().AppendFormat(b, time.DateOnly)
+	b = h.Day.Time().AppendFormat(b, time.RFC3339)[:len(b)+len(time.DateOnly)] // the quickest layout
 	for _, n := range []int64{h.Amount.Files, h.Amount.Bytes, h.Until.UnixMilli()} {
 		b = strconv.AppendInt(append(b, ' '), n, 10)
 	}

@@ -13,7 +13,7 @@ import (
 // batchWeight is the number of commands at which a batch takes no more
 // requests. Smaller batches cost more system calls; larger ones leave Redis
 // idle while the next is gathered.
-const batchWeight = 510
+const batchWeight = 340
 
 // A batch is the requests that share one pipeline.
 type batch struct {

@@ -3,14 +3,15 @@ package redispipe
 import (
 	"context"
 	"errors"
+	"runtime"
 	"sync/atomic"
 	"time"
 )
 
 const (
 	// maxInFlight is how many pipelines are under way to one node: one for Redis
-	// to work on while the other is written or read.
-	maxInFlight = 2
+	// to work on, one to follow it at once, and one whose callers are running.
+	maxInFlight = 3
 	maxQueued   = 4096
 	// backlog is the length of a queue that counts as overload.
 	backlog = 512
@@ -96,12 +97,20 @@ func (q *nodeQueue) dispatch() {
 func (q *nodeQueue) drain() {
 	defer q.pipe.Leave()
 	b := batches.Get().(*batch)
-	for q.fill(b) {
+	for q.yield(); q.fill(b); q.yield() {
 		q.send(b)
 	}
 	batches.Put(b)
 	q.inFlight.Add(-1)
 	q.dispatch()
+}
+
+// yield lets the callers that are ready to run join the next batch, if Redis has
+// other work meanwhile. Otherwise the first of them would take a pipeline for itself.
+func (q *nodeQueue) yield() {
+	if q.inFlight.Load() > 1 && 2*len(q.waiting) < batchWeight {
+		runtime.Gosched()
+	}
 }
 
 // fill sheds, from a long queue, the requests that have waited half their time.
