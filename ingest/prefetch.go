@@ -39,7 +39,7 @@ func prefetch(r *table.Reader, source string, use func(*parsed) error) error {
 	}()
 	defer func() {
 		close(empty)
-		for range filled { //nolint:revive // r is in use until it closes
+		for range filled { // r is in use until it closes
 		}
 	}()
 	for {

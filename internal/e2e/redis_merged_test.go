@@ -19,6 +19,7 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/servertest"
 )
 
 // A batcher is a client whose writes can be made to share a pipeline.
@@ -69,23 +70,23 @@ func (q queueSignal) Deadline() (time.Time, bool) {
 	return time.Time{}, false
 }
 
-// together queues the writes behind two reads that keep both pipelines busy, and
+// together queues the writes behind three reads that keep all pipelines busy, and
 // calls beforeSend when they are about to go. It reports whether they went as one.
 func (b *batcher) together(user string, writes []*sharedWrite, beforeSend func()) (asOne bool) {
 	var (
 		calls, queued, left sync.WaitGroup
 		batches             atomic.Int32
 		held                = make(chan struct{})
-		resume              = [2]chan struct{}{make(chan struct{}), make(chan struct{})}
+		resume              = [3]chan struct{}{make(chan struct{}), make(chan struct{}), make(chan struct{})}
 	)
 	leaving, leave := context.WithCancel(b.t.Context())
 	defer leave()
 	onBatch := func(size, _ int) {
 		switch n := batches.Add(1); n {
-		case 1, 2:
+		case 1, 2, 3:
 			held <- struct{}{}
 			<-resume[n-1]
-		case 3:
+		case 4:
 			asOne = size == len(writes)
 			leave()
 			left.Wait()
@@ -107,8 +108,9 @@ func (b *batcher) together(user string, writes []*sharedWrite, beforeSend func()
 		group.Go(func() { w.total, w.err = b.Add(queueSignal{ctx, sync.OnceFunc(queued.Done)}, user, w.delta) })
 	}
 	queued.Wait()
-	close(resume[1])
+	close(resume[2])
 	calls.Wait()
+	close(resume[1])
 	close(resume[0])
 	reads.Wait()
 	b.onBatch.Store(nil)
@@ -314,4 +316,56 @@ func TestHotCountersStayExactWhileTheirSlotMoves(t *testing.T) {
 	callers.Wait()
 	assert.Equal(t, uploads(5+added.Load()), s.MustGet("u"))
 	quotatest.AssertTTL(t, quota.DefaultTTL, quotatest.TTL(t, cluster.Primaries[owner], quotatest.KeyOfU))
+}
+
+func TestApplySumsACountersWritesUnlessOneIsADelete(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	rdb := server.Client()
+	s := quotatest.OnRedis(t, rdb, quota.RedisOptions{})
+	s.MustAdd("warm-up", upload)
+	sent := map[string]int{}
+	rdb.AddHook(pipelineHook(func(ctx context.Context, cmds []redis.Cmder, next redis.ProcessPipelineHook) error {
+		for _, cmd := range cmds {
+			sent[cmd.Name()]++
+		}
+		return next(ctx, cmds)
+	}))
+	for user, c := range map[string]struct {
+		deltas, totals []int64
+		increments     int
+	}{
+		"uploads": {[]int64{1, 2, 4}, []int64{1, 3, 7}, 2},
+		"mixed":   {[]int64{5, -3, 2}, []int64{5, 2, 4}, 6},
+	} {
+		clear(sent)
+		var events []quota.Event
+		for i, n := range c.deltas {
+			events = append(events, quota.Event{User: user, Delta: quotatest.Uploads(n), ID: fmt.Sprint(i)})
+		}
+		results, err := s.Apply(t.Context(), events)
+		require.NoError(t, err)
+		for i, result := range results {
+			assert.Equal(t, quotatest.Uploads(c.totals[i]), result.Total, user)
+		}
+		assert.Equal(t, c.increments, sent["hincrby"], user)
+	}
+	quotatest.AwaitExpiries(t, server)
+}
+
+func TestAnIDIsRememberedThoughItsClaimHasGone(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	rdb := server.Client()
+	s := quotatest.OnRedis(t, rdb, quota.RedisOptions{})
+	rdb.AddHook(pipelineHook(func(ctx context.Context, cmds []redis.Cmder, next redis.ProcessPipelineHook) error {
+		if cmds[0].Name() == "hincrby" {
+			server.Do("del", "{u}:e:1")
+		}
+		return next(ctx, cmds)
+	}))
+	require.NoError(t, s.Send(t.Context(), "u", "1").Err)
+	servertest.Await(t, "the id's mark", func() error { return server.Admin.Get(t.Context(), "{u}:e:1").Err() })
+	assert.True(t, s.Send(t.Context(), "u", "1").Duplicate)
+	quotatest.AssertTTL(t, 24*time.Hour, quotatest.TTL(t, server, "{u}:e:1"))
 }

@@ -46,10 +46,11 @@ func TestReadsAndHoldsDoNotWaitForReplicas(t *testing.T) {
 		server := redistest.Start(t)
 		opts.WaitReplicas, opts.WaitTimeout = 1, time.Hour
 		s := quotatest.OnRedis(t, server.Client(), opts, quota.MaxFiles(1))
-		wait := crowd(t, s, 1)
-		server.AwaitInfo("blocked_clients:1\r")
-		more := crowd(t, s, 10)
-		server.AwaitInfo("blocked_clients:2\r")
+		var waits []func() error
+		for pipeline, callers := range []int{1, 1, 10} {
+			waits = append(waits, crowd(t, s, callers))
+			server.AwaitInfo("blocked_clients:" + strconv.Itoa(pipeline+1) + "\r")
+		}
 
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
@@ -60,8 +61,9 @@ func TestReadsAndHoldsDoNotWaitForReplicas(t *testing.T) {
 		assert.NoError(t, reservation.Release(ctx))
 
 		redistest.StartReplica(server)
-		require.NoError(t, wait())
-		require.NoError(t, more())
+		for _, wait := range waits {
+			require.NoError(t, wait())
+		}
 	})
 }
 
