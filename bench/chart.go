@@ -11,7 +11,7 @@ import (
 
 // drawChart writes an SVG with a bar for each charted contender.
 func drawChart(out io.Writer, all results) {
-	const width, labelWidth, valueWidth, top, rowHeight = 760, 260, 80, 48, 30
+	const width, labelWidth, valueWidth, top, rowHeight = 800, 300, 80, 48, 30
 	bars := slices.DeleteFunc(slices.Clone(all), func(r result) bool { return !r.charted })
 	slices.SortFunc(bars, func(a, b result) int { return cmp.Compare(b.rate(), a.rate()) })
 
