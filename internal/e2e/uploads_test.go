@@ -213,9 +213,9 @@ func TestANamedHoldHasTheFormatOfVersion1(t *testing.T) {
 }
 
 func TestANamedUploadMovesWithTheLead(t *testing.T) {
+	server := redistest.Start(t)
 	level, err := leveldbstore.Open(t.TempDir(), nil)
 	require.NoError(t, err)
-	server := redistest.Start(t)
 	remote, err := quota.NewRedisStore(server.Client(), nil)
 	require.NoError(t, err)
 	sw, err := quota.NewSwitch(level, remote, quota.Both, &quota.SwitchOptions{Settle: time.Millisecond, Timeout: time.Minute, Logger: quotatest.Quiet})
