@@ -62,7 +62,7 @@ func TestAHeavyUsersSetsStaySmallAndAParentOutlivesItsChildren(t *testing.T) {
 		assert.Equal(t, strconv.Itoa(ids), server.Admin.HGet(t.Context(), "counter", rediscounter.BytesField).Val())
 
 		keys := server.Admin.Keys(t.Context(), "ids:*").Val()
-		require.Greater(t, len(keys), len(hexDigits), "two levels below the first set")
+		require.GreaterOrEqual(t, len(keys), ids/capacity)
 		for _, key := range keys {
 			assert.Equal(t, "intset", server.Admin.ObjectEncoding(t.Context(), key).Val())
 			root := server.Admin.PTTL(t.Context(), "ids").Val()

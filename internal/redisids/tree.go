@@ -3,20 +3,21 @@ package redisids
 import (
 	"context"
 	"slices"
+	"strconv"
 
 	"github.com/quota/quota/internal/redisexpiry"
 	"github.com/quota/quota/internal/redispipe"
 )
 
 // A bucket starts as one set. One that has no room for more ids gets the member
-// hasChildren, and passes them on to the 16 sets whose keys end in a further hex
-// digit of the hash. No id ever moves, and a parent outlives its children.
+// hasChildren, and passes them on to the two sets whose keys end in a further bit
+// of the hash: with more, a few ids would cost a few commands each. No id ever
+// moves, and a parent outlives its children.
 const (
 	// capacity is below the 512 up to which Redis keeps integers in 8 bytes each.
 	capacity    = 500
 	hasChildren = 0
-	hexDigits   = "0123456789abcdef"
-	maxDepth    = 15
+	maxDepth    = 63
 )
 
 // A set is one key of the tree, as it was read.
@@ -123,18 +124,18 @@ func (l *lot) children(level []*set) (next []*set) {
 		if parent.split = (parent.split || isFull) && parent.depth < maxDepth; !parent.split {
 			continue
 		}
-		var byDigit [len(hexDigits)][]int
+		var byBit [2][]int
 		for _, i := range open {
-			digit := uint64(l.hashes[i]) << (4 * parent.depth) >> 60
-			byDigit[digit] = append(byDigit[digit], i)
+			bit := uint64(l.hashes[i]) << parent.depth >> 63
+			byBit[bit] = append(byBit[bit], i)
 		}
 		stem := parent.key
 		if parent.depth == 0 {
 			stem += ":"
 		}
-		for digit, ids := range byDigit {
+		for bit, ids := range byBit {
 			if ids != nil {
-				next = append(next, &set{key: stem + hexDigits[digit:digit+1], parent: parent, depth: parent.depth + 1, ids: ids})
+				next = append(next, &set{key: stem + strconv.Itoa(bit), parent: parent, depth: parent.depth + 1, ids: ids})
 			}
 		}
 	}
