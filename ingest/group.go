@@ -18,6 +18,8 @@ const (
 	fileEvents   = 1 << 18
 	streamEvents = 1 << 16
 	groupBytes   = 16 << 20 // of users, ids and text
+	// With more users, few share a change, and their memory keeps the collector busy.
+	groupUsers = 50_000
 )
 
 // A group is events that are sent together, kept by user. It has few pointers, and
@@ -84,7 +86,7 @@ func (in *Ingester) newGroup(most int) *group {
 func (g *group) isEmpty() bool { return g.read == 0 && len(g.entries) == 0 }
 
 func (g *group) full() bool {
-	return len(g.entries) >= g.most || len(g.rejects) >= batchRecords || len(g.text)+g.rejectBytes >= groupBytes
+	return len(g.entries) >= g.most || len(g.counts) >= groupUsers || len(g.rejects) >= batchRecords || len(g.text)+g.rejectBytes >= groupBytes
 }
 
 func (g *group) reset() {

@@ -68,11 +68,11 @@ func BenchmarkRaces(b *testing.B) {
 func BenchmarkTenTimesTheRows(b *testing.B) {
 	ours := build(b, checkout)
 	for _, c := range []struct {
-		format      format
-		users, more int
-	}{{plainCSV, users, users}, {canal, users, users}, {plainCSV, rows / 2, 10 * rows / 2}} {
-		b.Run(fmt.Sprintf("%s/%d-users", c.format.name, c.more), func(b *testing.B) {
-			small, large, figures := newInput(b, c.format, rows, c.users), newInput(b, c.format, 10*rows, c.more), figures{}
+		format format
+		users  int
+	}{{plainCSV, users}, {canal, users}, {plainCSV, 5 * rows}} {
+		b.Run(fmt.Sprintf("%s/%d-users", c.format.name, c.users), func(b *testing.B) {
+			small, large, figures := newInput(b, c.format, rows, c.users), newInput(b, c.format, 10*rows, c.users), figures{}
 			for b.Loop() {
 				short, long := ours.measure(b, ours.fromFile, small, "plain"), ours.measure(b, ours.fromFile, large, "plain")
 				figures.add("x-time", long.time.Seconds()/short.time.Seconds())
