@@ -68,6 +68,20 @@ func TestAWriteOverTLSCountsAfterTheServerHungUp(t *testing.T) {
 	})
 }
 
+// A pipeline that cannot dial takes a connection of the main pool.
+func TestAWriteOverTLSAvoidsADeadConnectionFromBeforeTheStore(t *testing.T) {
+	t.Parallel()
+	certificate := redistest.NewCertificate(t)
+	proxy := redistest.StartTLSProxy(redistest.Start(t), certificate)
+	rdb := redistest.Dial(t, &redis.Options{Addr: proxy.Addr, TLSConfig: certificate.Config, DialerRetries: 1})
+	require.NoError(t, rdb.Ping(t.Context()).Err())
+	s := quotatest.OnRedis(t, rdb, quota.RedisOptions{RetryFor: -1})
+	proxy.SetDown(true)
+	_, err := s.Add(t.Context(), "u", upload)
+	require.ErrorIs(t, err, quota.ErrUnavailable)
+	assert.NotErrorIs(t, err, quota.ErrOutcomeUnknown)
+}
+
 func TestTheUsersOwnSubscriptionsStillWorkOverTLS(t *testing.T) {
 	certificate := redistest.NewCertificate(t)
 	server, addr := redistest.StartTLS(t, certificate)

@@ -160,20 +160,26 @@ func withinSilence[T any](ctx context.Context, call func(context.Context) (T, er
 	}
 }
 
-// dropIdle closes the connections that are waiting for a pipeline. go-redis has no
-// call for that, but gives up a connection on which it fails to encode a command.
+// dropIdle closes the idle connections of both pools: a pipeline that cannot dial
+// takes one from the main pool.
 func dropIdle(client *redis.Client) {
-	idle := func() uint32 {
-		stats := client.PoolStats()
-		if stats.PipelineStats != nil {
-			return stats.PipelineStats.IdleConns
-		}
-		return stats.IdleConns
+	view := client.WithTimeout(dropPatience)
+	if client.PoolStats().PipelineStats != nil {
+		dropEach(func() uint32 { return client.PoolStats().PipelineStats.IdleConns },
+			func(ctx context.Context, cmd redis.Cmder) error { return execOn(ctx, view, []redis.Cmder{cmd}) })
 	}
-	const patience = 100 * time.Millisecond // for a new one, if another caller comes first
+	dropEach(func() uint32 { return client.PoolStats().IdleConns }, view.Process)
+}
+
+// dropPatience is the wait for a new connection, if another caller takes the idle one.
+const dropPatience = 100 * time.Millisecond
+
+// dropEach empties one pool. go-redis has no call for that, but gives up a
+// connection on which it fails to encode a command.
+func dropEach(idle func() uint32, send func(context.Context, redis.Cmder) error) {
 	for left := idle(); left > 0 && idle() > 0; left-- {
-		ctx, cancel := context.WithTimeout(context.Background(), patience)
-		err := execOn(ctx, client.WithTimeout(patience), []redis.Cmder{redis.NewCmd(ctx, "ping", dropConnection{})})
+		ctx, cancel := context.WithTimeout(context.Background(), dropPatience)
+		err := send(ctx, redis.NewCmd(ctx, "ping", dropConnection{}))
 		if cancel(); !errors.Is(err, errDropped) {
 			return
 		}
