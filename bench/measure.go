@@ -47,7 +47,7 @@ type trial struct {
 // A caller is one goroutine's share of the load.
 type caller struct {
 	id    int
-	users []string
+	users int
 	rng   *rand.Rand
 	zipf  *rand.Zipf
 
@@ -56,12 +56,16 @@ type caller struct {
 	latencies        []time.Duration
 }
 
+// user makes the name anew, as a list would add its own cache misses to a trial
+// with many users.
 func (c *caller) user() string {
 	if c.zipf != nil {
-		return c.users[c.zipf.Uint64()]
+		return userName(int(c.zipf.Uint64()))
 	}
-	return c.users[c.rng.IntN(len(c.users))]
+	return userName(c.rng.IntN(c.users))
 }
+
+func userName(n int) string { return strconv.Itoa(10_000_000 + n) }
 
 func (c *caller) wrote(err error) error {
 	if err == nil {
@@ -98,7 +102,7 @@ func (p plan) measure(tb testing.TB, servers servers, c contender, threads int) 
 		s.nodes = servers.cluster().Primaries
 	}
 	for i := range cmp.Or(c.users, defaultUsers) / p.shrink {
-		s.users = append(s.users, strconv.Itoa(10_000_000+i))
+		s.users = append(s.users, userName(i))
 	}
 	defer func() {
 		for _, node := range s.nodes {
@@ -112,7 +116,7 @@ func (p plan) measure(tb testing.TB, servers servers, c contender, threads int) 
 
 	callers := make([]*caller, max(cmp.Or(c.callers, defaultCallers)/p.shrink, 1))
 	for i := range callers {
-		callers[i] = &caller{id: i, users: s.users, rng: rand.New(rand.NewPCG(1, uint64(i)))}
+		callers[i] = &caller{id: i, users: len(s.users), rng: rand.New(rand.NewPCG(1, uint64(i)))}
 		if c.zipf {
 			callers[i].zipf = rand.NewZipf(callers[i].rng, zipfSkew, 1, uint64(len(s.users)-1))
 		}

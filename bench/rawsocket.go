@@ -9,7 +9,7 @@ import (
 	"sync"
 )
 
-// The raw socket is the limit for these commands: the same batching, with
+// The raw socket is the limit for these commands: pipelines, with
 // nothing between the bytes and the connection, and no care for faults.
 const (
 	rawConnections = 2

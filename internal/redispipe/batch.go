@@ -11,9 +11,9 @@ import (
 )
 
 // batchWeight is the number of commands at which a batch takes no more
-// requests. Smaller batches cost more system calls; larger ones leave Redis
-// idle while the next is gathered.
-const batchWeight = 340
+// requests. Smaller batches cost more system calls; larger ones outgrow the
+// CPU's cache, and leave Redis idle while the next is gathered.
+const batchWeight = 200
 
 // A batch is the requests that share one pipeline.
 type batch struct {

@@ -89,7 +89,7 @@ func TestWaitingCallersSharePipelinesAndCloseSendsThem(t *testing.T) {
 		require.NoError(t, <-closed)
 		assert.EqualValues(t, callers, server.Admin.DBSize(t.Context()).Val())
 		require.NoError(t, errors.Join(wait()...))
-		assert.Contains(t, h.sizes, 114)
+		assert.Contains(t, h.sizes, 67)
 	})
 }
 

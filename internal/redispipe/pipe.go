@@ -2,7 +2,7 @@
 // who wait at the same time share a pipeline, nothing is sent twice unless that
 // is safe, and each command knows whether it ran.
 //
-// Each node has a queue, and up to three pipelines in flight. A command completes
+// Each node has a queue, and up to five pipelines in flight. A command completes
 // as run, surely not run, or in doubt. One that surely did not run is retried
 // and redirected; one in doubt only if it is [Repeatable]. A [SendState] makes
 // sure that a write whose caller was told "not sent" is never sent. Within a

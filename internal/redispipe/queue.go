@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// maxInFlight is how many pipelines are under way to one node: one for Redis
-	// to work on, one to follow it at once, and one whose callers are running.
-	maxInFlight = 3
+	// maxInFlight is how many pipelines are under way to one node: three keep
+	// Redis and the callers busy, and the others cover the network's delay.
+	maxInFlight = 5
 	maxQueued   = 4096
 	// backlog is the length of a queue that counts as overload.
 	backlog = 512
