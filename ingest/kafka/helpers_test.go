@@ -18,6 +18,7 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/ingest"
 	"github.com/quota/quota/internal/kafkatest"
+	"github.com/quota/quota/internal/quotatest"
 	"github.com/quota/quota/internal/servertest"
 	"github.com/quota/quota/memstore"
 )
@@ -59,13 +60,13 @@ type consumer struct {
 	*ingest.Ingester
 	cancel func()
 	wait   func() error
-	log    *logBuffer
+	log    *quotatest.Log
 }
 
 func start(t *testing.T, brokers []string, store quota.Store, ingestOpts ingest.Options, opts Options) *consumer {
 	client, err := quota.New(store, nil)
 	require.NoError(t, err)
-	log := &logBuffer{}
+	log := &quotatest.Log{}
 	opts.Logger = slog.New(slog.NewTextHandler(log, nil))
 	ingestOpts.Logger = opts.Logger
 	in, err := ingest.New(client, &ingestOpts)
@@ -93,23 +94,6 @@ func (c *consumer) awaitLog(t *testing.T, part string) {
 		}
 		return nil
 	})
-}
-
-type logBuffer struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (b *logBuffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.Write(p)
-}
-
-func (b *logBuffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.text.String()
 }
 
 // A hooked store calls a function of the test's before each batch. An error

@@ -232,9 +232,10 @@ func (s *session) join(ctx context.Context, brokers []string, o Options) (err er
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	every, _ := s.client.OptValue(kgo.AutoCommitInterval).(time.Duration)
-	background.Go(func() { s.commitOften(running, every) })
+	// Commits go on while a batch waits for the store.
+	background.Go(func() { repeat(running, every, func() { s.commit(context.WithoutCancel(running), s.client) }) })
 	if o.OnLag != nil {
-		background.Go(func() { s.reportLag(running, o.OnLag) })
+		background.Go(func() { repeat(running, lagEvery, func() { o.OnLag(s.lag(running)) }) })
 	}
 	if err = s.run(ctx); !s.counted && !o.Since.IsZero() {
 		s.warn("no message has counted, so no offset is committed: a new group needs its since again at the next start")

@@ -9,21 +9,8 @@ import (
 
 const lagEvery = 5 * time.Second
 
-// reportLag asks the brokers apart from the fetches, which stop while the store is
+// lag asks the brokers apart from the fetches, which stop while the store is
 // down: just when the lag grows.
-func (s *session) reportLag(ctx context.Context, report func(map[int32]int64)) {
-	ticker := time.NewTicker(lagEvery)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			report(s.lag(ctx))
-		}
-	}
-}
-
 func (s *session) lag(ctx context.Context) map[int32]int64 {
 	ctx, cancel := context.WithTimeout(ctx, lagEvery)
 	defer cancel()

@@ -239,16 +239,16 @@ func (s *session) inspect(ctx context.Context) error {
 	return nil
 }
 
-// commitOften goes on while a batch waits for the store.
-func (s *session) commitOften(ctx context.Context, every time.Duration) {
-	ticker := time.NewTicker(every)
+// repeat calls f at each interval, until ctx ends.
+func repeat(ctx context.Context, interval time.Duration, f func()) {
+	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
-			s.commit(context.WithoutCancel(ctx), s.client)
+			f()
 		}
 	}
 }

@@ -42,7 +42,7 @@ func TestSwitchUnderRandomFaults(t *testing.T) {
 					require.GreaterOrEqual(r, files, acknowledged[i], user)
 					require.LessOrEqual(r, files, acknowledged[i]+unknown[i], user)
 				}
-				assert.Positive(r, r.log.count("the mode has changed"))
+				assert.Positive(r, r.log.Count("the mode has changed"))
 			})
 		})
 	}

@@ -153,7 +153,7 @@ func TestSwitchCanBeForcedOntoAStoreThatIsBehind(t *testing.T) {
 		r.upload("u")
 		require.NoError(r, r.ForceMode(r.Context(), quota.RedisOnly))
 		assert.Equal(r, quota.RedisOnly, r.Mode())
-		assert.Equal(r, 1, r.log.count("may lack writes"))
+		assert.Equal(r, 1, r.log.Count("may lack writes"))
 	})
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -170,30 +169,13 @@ func sharing(s quota.Store) quota.Store { return withShares{unclosed{s}} }
 
 func shareless(s quota.Store) quota.Store { return unclosed{s} }
 
-type switchLog struct {
-	mu   sync.Mutex
-	text strings.Builder
-}
-
-func (l *switchLog) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *switchLog) count(s string) int {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return strings.Count(l.text.String(), s)
-}
-
 // A switchRig is a Switch between two switchStores, with a limit of 100 bytes.
 type switchRig struct {
 	*testing.T
 	*quota.Switch
 	leveldb, redis *switchStore
 	client         *quota.Client
-	log            switchLog
+	log            quotatest.Log
 }
 
 // switchTest runs test on a fake clock, which moves only while all goroutines wait.

@@ -28,7 +28,7 @@ func TestSwitchMendsWhatAFailedFollowerMissed(t *testing.T) {
 					require.NoError(r, r.event("ids", user).Err)
 					time.Sleep(time.Second)
 				}
-				assert.LessOrEqual(r, r.log.count("the following store failed"), 7, "once in 10 seconds")
+				assert.LessOrEqual(r, r.log.Count("the following store failed"), 7, "once in 10 seconds")
 
 				r.redis.set(switchHealthy)
 				r.redis.land()

@@ -81,7 +81,7 @@ func TestSwitchCloseDrainsButDoesNotWaitForEver(t *testing.T) {
 		began := time.Now()
 		require.NoError(r, r.Close())
 		assert.LessOrEqual(r, time.Since(began), 2*time.Second)
-		assert.Equal(r, 1, r.log.count("sync it before it leads"))
+		assert.Equal(r, 1, r.log.Count("sync it before it leads"))
 	})
 }
 
@@ -104,7 +104,7 @@ func TestSwitchComparesReads(t *testing.T) {
 
 		assert.EqualValues(r, 20, r.Status().Matches, "a write on its way is no mismatch")
 		assert.EqualValues(r, 1, r.Status().Mismatches)
-		assert.Equal(r, 1, r.log.count("user=wrong"))
+		assert.Equal(r, 1, r.log.Count("user=wrong"))
 		assert.Equal(r, 5, r.files(r.redis, "wrong"), "it may be the leader that is wrong")
 	})
 	for _, event := range []string{"mirrored", "match", "mismatch"} {

@@ -22,3 +22,6 @@ func (l *Log) String() string {
 	defer l.mu.Unlock()
 	return l.text.String()
 }
+
+// Count returns how often s has been written.
+func (l *Log) Count(s string) int { return strings.Count(l.String(), s) }

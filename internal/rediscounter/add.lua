@@ -4,8 +4,6 @@
 --   shape has h  the holds' key; the hold's id
 -- and adds three values to the reply: a status or an error, files, bytes.
 -- Amounts stay strings, because Lua's numbers are exact only up to 2^53.
-local call, try = redis.call, redis.pcall
-local FILES, BYTES = 'RealTimeFileNum', 'RealTimeFileQuota'
 local COUNTED, DUPLICATE, UNSURE = 0, 1, 2
 local EXACT = 2 ^ 53
 
@@ -13,15 +11,6 @@ local function total(key, status)
   local fields = try('HMGET', key, FILES, BYTES)
   if fields.err then return fields, 0, 0 end
   return status, fields[1] or 0, fields[2] or 0
-end
-
-local function subtract(key, field, n)
-  if n == '-9223372036854775808' then
-    call('HINCRBY', key, field, '9223372036854775807')
-    call('HINCRBY', key, field, '1')
-  elseif n ~= '0' then
-    call('HINCRBY', key, field, n:sub(1, 1) == '-' and n:sub(2) or '-' .. n)
-  end
 end
 
 local function add(key, files, bytes, ttl)

@@ -9,10 +9,16 @@ import (
 	"github.com/quota/quota/internal/redispipe"
 )
 
+//go:embed prelude.lua
+var preludeSource string
+
+// ScriptPrelude starts a script that writes to the counter at its first key.
+var ScriptPrelude = redisexpiry.ScriptPrelude + preludeSource
+
 //go:embed add.lua
 var addSource string
 
-var addScript = redispipe.NewScript(redisexpiry.ScriptPrelude+addSource, 3)
+var addScript = redispipe.NewScript(ScriptPrelude+addSource, 3)
 
 // The statuses in addScript's reply.
 const (

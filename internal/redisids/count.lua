@@ -5,8 +5,6 @@
 --         life in ms, the last claim; then for each set its size, a count and so
 --         many members
 -- It returns 0 after a change, or else an error or the counter's fields.
-local call, try = redis.call, redis.pcall
-local FILES, BYTES = 'RealTimeFileNum', 'RealTimeFileQuota'
 local counter, files, life = KEYS[1], ARGV[2], tonumber(ARGV[5])
 
 local function eachSet(visit)
@@ -35,27 +33,18 @@ local b = try('HINCRBY', counter, BYTES, ARGV[3])
 if call('PTTL', counter) == -1 then call('PEXPIRE', counter, ARGV[4]) end
 local failure = type(b) == 'table' and b
 
-local function subtract(field, n)
-  if n == '-9223372036854775808' then
-    call('HINCRBY', counter, field, '9223372036854775807')
-    call('HINCRBY', counter, field, '1')
-  elseif n ~= '0' then
-    call('HINCRBY', counter, field, n:sub(1, 1) == '-' and n:sub(2) or '-' .. n)
-  end
-end
-
 -- Only an ACL can refuse SADD here, and then it refuses the first.
 failure = failure or eachSet(function(key, _, first, last)
   if first > last then return end
   local added = try('SADD', key, unpack(ARGV, first, last))
   if type(added) == 'table' then
-    subtract(BYTES, ARGV[3])
+    subtract(counter, BYTES, ARGV[3])
     return added
   end
   if call('PTTL', key) < life then call('PEXPIRE', key, ARGV[5]) end
 end)
 if failure then
-  subtract(FILES, files)
+  subtract(counter, FILES, files)
   return failure
 end
 return call('HMGET', counter, FILES, BYTES)

@@ -7,14 +7,13 @@ import (
 	"slices"
 
 	"github.com/quota/quota/internal/rediscounter"
-	"github.com/quota/quota/internal/redisexpiry"
 	"github.com/quota/quota/internal/redispipe"
 )
 
 //go:embed count.lua
 var countSource string
 
-var countScript = redispipe.NewScript(redisexpiry.ScriptPrelude+countSource, 0)
+var countScript = redispipe.NewScript(rediscounter.ScriptPrelude+countSource, 0)
 
 const scriptChanged = int64(0)
 

@@ -149,7 +149,7 @@ func (l *lines) next() (string, error) {
 		return l.take(len(line), 1), nil
 	}
 	line, err := l.scan()
-	if err == nil || !errors.Is(err, io.EOF) {
+	if !errors.Is(err, io.EOF) {
 		l.number++
 	}
 	return line, err
