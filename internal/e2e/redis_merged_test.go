@@ -18,6 +18,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/redispipe"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/internal/servertest"
 )
@@ -70,23 +71,23 @@ func (q queueSignal) Deadline() (time.Time, bool) {
 	return time.Time{}, false
 }
 
-// together queues the writes behind three reads that keep all pipelines busy, and
+// together queues the writes behind reads that keep all pipelines busy, and
 // calls beforeSend when they are about to go. It reports whether they went as one.
 func (b *batcher) together(user string, writes []*sharedWrite, beforeSend func()) (asOne bool) {
 	var (
 		calls, queued, left sync.WaitGroup
 		batches             atomic.Int32
 		held                = make(chan struct{})
-		resume              = [3]chan struct{}{make(chan struct{}), make(chan struct{}), make(chan struct{})}
+		resume              = make(chan struct{})
 	)
 	leaving, leave := context.WithCancel(b.t.Context())
 	defer leave()
 	onBatch := func(size, _ int) {
-		switch n := batches.Add(1); n {
-		case 1, 2, 3:
+		switch n := batches.Add(1); {
+		case n <= redispipe.MaxInFlight:
 			held <- struct{}{}
-			<-resume[n-1]
-		case 4:
+			<-resume
+		case n == redispipe.MaxInFlight+1:
 			asOne = size == len(writes)
 			leave()
 			left.Wait()
@@ -95,7 +96,7 @@ func (b *batcher) together(user string, writes []*sharedWrite, beforeSend func()
 	}
 	b.onBatch.Store(&onBatch)
 	var reads sync.WaitGroup
-	for range resume {
+	for range redispipe.MaxInFlight {
 		reads.Go(func() { _, _ = b.Get(context.Background(), "busy", b.Today()) })
 		<-held
 	}
@@ -108,10 +109,9 @@ func (b *batcher) together(user string, writes []*sharedWrite, beforeSend func()
 		group.Go(func() { w.total, w.err = b.Add(queueSignal{ctx, sync.OnceFunc(queued.Done)}, user, w.delta) })
 	}
 	queued.Wait()
-	close(resume[2])
+	resume <- struct{}{} // one pipeline is free for them
 	calls.Wait()
-	close(resume[1])
-	close(resume[0])
+	close(resume)
 	reads.Wait()
 	b.onBatch.Store(nil)
 	return asOne

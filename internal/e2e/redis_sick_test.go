@@ -12,6 +12,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/redispipe"
 	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/reaper"
 )
@@ -47,10 +48,11 @@ func TestReadsAndHoldsDoNotWaitForReplicas(t *testing.T) {
 		opts.WaitReplicas, opts.WaitTimeout = 1, time.Hour
 		s := quotatest.OnRedis(t, server.Client(), opts, quota.MaxFiles(1))
 		var waits []func() error
-		for pipeline, callers := range []int{1, 1, 10} {
-			waits = append(waits, crowd(t, s, callers))
+		for pipeline := range redispipe.MaxInFlight {
+			waits = append(waits, crowd(t, s, 1))
 			server.AwaitInfo("blocked_clients:" + strconv.Itoa(pipeline+1) + "\r")
 		}
+		waits = append(waits, crowd(t, s, 10))
 
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()

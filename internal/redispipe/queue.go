@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// maxInFlight is how many pipelines are under way to one node: three keep
+	// MaxInFlight is how many pipelines are under way to one node: three keep
 	// Redis and the callers busy, and the others cover the network's delay.
-	maxInFlight = 5
+	MaxInFlight = 5
 	maxQueued   = 4096
 	// backlog is the length of a queue that counts as overload.
 	backlog = 512
@@ -85,7 +85,7 @@ func (q *nodeQueue) sendAlone(r *Request) bool {
 // dispatch starts a pipeline for the queue, unless enough are under way. Each
 // of those calls it again when it ends.
 func (q *nodeQueue) dispatch() {
-	for n := q.inFlight.Load(); n < maxInFlight && len(q.waiting) > 0; n = q.inFlight.Load() {
+	for n := q.inFlight.Load(); n < MaxInFlight && len(q.waiting) > 0; n = q.inFlight.Load() {
 		if q.inFlight.CompareAndSwap(n, n+1) {
 			q.pipe.Join()
 			go q.drain()
