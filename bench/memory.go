@@ -30,7 +30,7 @@ func printMemory(tb testing.TB, out io.Writer, server *redistest.Server, n int) 
 		check(tb, err)
 		return (used() - before) / n
 	}
-	counter := func(i int) quota.Event { return quota.Event{User: strconv.Itoa(10_000_000 + i), Delta: upload} }
+	counter := func(i int) quota.Event { return quota.Event{User: userName(i), Delta: upload} }
 	id := func(i int) quota.Event { return quota.Event{User: "10000000", ID: fmt.Sprintf("%036d", i)} }
 
 	plain, scripts := s.client(s.store(false), quota.Options{}), s.client(s.store(true), quota.Options{})
