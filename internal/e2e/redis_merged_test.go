@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -282,6 +283,24 @@ func TestALateExpiryIsRepairedWhenRedisReturns(t *testing.T) {
 
 	proxy.Heal()
 	quotatest.AwaitExpiries(t, server)
+}
+
+func TestALateExpiryWaitsForReplicas(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	redistest.StartReplica(server)
+	for _, oldHost := range []bool{false, true} {
+		proxy := redistest.StartProxy(server)
+		if oldHost {
+			proxy.RejectNX()
+		}
+		s := quotatest.OnRedis(t, proxy.Client(), quota.RedisOptions{WaitReplicas: 1, WaitTimeout: time.Minute})
+		s.MustAdd("u", upload)
+		s.MustAdd("u", upload)
+		server.Do("flushall")
+		sent := proxy.Measure(func() { s.MustAdd("u", upload) }).Commands
+		assert.Regexp(t, "^hincrby hincrby wait .*expire wait$", strings.Join(sent, " "))
+	}
 }
 
 func TestHotCountersStayExactWhileTheirSlotMoves(t *testing.T) {

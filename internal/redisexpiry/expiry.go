@@ -8,6 +8,7 @@
 //
 // A write whose reply shows if it created its key may leave the guard out, for two
 // minutes after one succeeded. It sends the guard late if it did create the key.
+// A late expiry waits for the replicas as its write did.
 package redisexpiry
 
 import (
@@ -128,7 +129,7 @@ func (k *Keeper) Load(g *Guard, e Expiry, state *redispipe.SendState) *redispipe
 	default:
 		args = append(args, "pexpire", &g.Key, &g.Millis, "nx")
 	}
-	g.Command.Load(redispipe.Follows, state, e.Key, args)
+	g.Command.Load(redispipe.Follows|redispipe.Durable, state, e.Key, args)
 	return &g.Command
 }
 
@@ -180,7 +181,7 @@ func (k *Keeper) expire(ctx context.Context, expiries []Expiry) (failed []Expiry
 		if k.lacksNX.Load() {
 			args = args[:1]
 		}
-		cmds[i] = redispipe.NewCommand(redispipe.Once, "pexpire", e.Key, args...)
+		cmds[i] = redispipe.NewCommand(redispipe.Durable, "pexpire", e.Key, args...)
 	}
 	k.Pipe.Run(ctx, cmds)
 	for i, c := range cmds {
