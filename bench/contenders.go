@@ -32,7 +32,11 @@ const (
 
 // contenders puts each of ours next to what it is compared with.
 func contenders() []contender {
-	const monthUsers, overloadCallers = 10_000, 4096
+	const (
+		monthUsers, overloadCallers = 10_000, 4096
+		// A lone caller's rate jumps as the kernel moves it to Redis's core or away.
+		aloneSpans = 6
+	)
 	return []contender{
 		{name: rawSocket, open: openRawSocket, charted: true},
 		{name: addPlain, open: openAdd(false), charted: true},
@@ -53,9 +57,9 @@ func contenders() []contender {
 		{name: "quota Apply with an id", open: openApply(false)},
 		{name: addMillion, open: openAdd(false), users: 1_000_000},
 		{name: "quota Add, 1M users not seen before", open: openFirstAdd, users: 1_000_000},
-		{name: addAlone, open: openAdd(false), callers: 1},
-		{name: pipeAlone, open: openPipelinePerCall, callers: 1},
-		{name: addAloneCtx, open: openCancellableAdd, callers: 1},
+		{name: addAlone, open: openAdd(false), callers: 1, spans: aloneSpans},
+		{name: pipeAlone, open: openPipelinePerCall, callers: 1, spans: aloneSpans},
+		{name: addAloneCtx, open: openCancellableAdd, callers: 1, spans: aloneSpans},
 		{name: rangeMonth, open: openRange, users: monthUsers},
 		{name: monthOfReads, open: openSeparateReads, users: monthUsers},
 		{name: addLevelDB, open: openLevelDB},

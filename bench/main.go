@@ -81,6 +81,7 @@ func (p plan) run(tb testing.TB, out io.Writer) results {
 	}
 	all.printTable(out)
 	all.printComparisons(out, cores)
+	all.printCostOfUsers(out)
 	if p.only.MatchString("memory") {
 		fmt.Fprintln(out)
 		printMemory(tb, out, servers.single(), defaultUsers*10/p.shrink)

@@ -21,6 +21,7 @@ func TestEveryContenderStoresWhatItWasGiven(t *testing.T) {
 	for _, c := range comparisons {
 		assert.Contains(t, report.String(), "| "+c.ours+" | "+c.theirs+" |")
 	}
+	assert.Contains(t, report.String(), "the client CPU time of "+addPlain)
 
 	drawChart(&chart, all)
 	var svg struct {

@@ -79,7 +79,7 @@ func (all results) printComparisons(out io.Writer, cores int) {
 		if !oursRan || !theirsRan {
 			continue
 		}
-		best, unchanged := ratios(ours.best(), theirs.best()), ratios(ours.byThreads[cores], theirs.byThreads[cores])
+		best, unchanged := ratios(ours.best(), theirs.best(), rateOf), ratios(ours.byThreads[cores], theirs.byThreads[cores], rateOf)
 		median := best[len(best)/2]
 		fmt.Fprintf(out, "| %s | %s | %.2fx | %.2f to %.2f | %.2fx |\n",
 			c.ours, c.theirs, median, best[0], best[len(best)-1], unchanged[len(unchanged)/2])
@@ -95,12 +95,25 @@ func (all results) printComparisons(out io.Writer, cores int) {
 	fmt.Fprintf(out, "\n%s\n", strings.Join(notes, "\n"))
 }
 
+// printCostOfUsers compares at equal GOMAXPROCS, as idle threads add to the CPU time.
+func (all results) printCostOfUsers(out io.Writer) {
+	many, manyRan := all.named(addMillion)
+	few, fewRan := all.named(addPlain)
+	if !manyRan || !fewRan {
+		return
+	}
+	for _, threads := range slices.Sorted(maps.Keys(many.byThreads)) {
+		costs := ratios(many.byThreads[threads], few.byThreads[threads], func(s sample) float64 { return float64(s.clientCPU) })
+		fmt.Fprintf(out, "%s: %.2fx the client CPU time of %s, at GOMAXPROCS %d\n", addMillion, costs[len(costs)/2], addPlain, threads)
+	}
+}
+
 // ratios divides round by round, so that a slow spell of the machine tends to
 // hit both sides, and sorts the results.
-func ratios(ours, theirs []sample) []float64 {
+func ratios(ours, theirs []sample, of func(sample) float64) []float64 {
 	ratios := make([]float64, len(ours))
 	for i := range ratios {
-		ratios[i] = ours[i].rate / theirs[i].rate
+		ratios[i] = of(ours[i]) / of(theirs[i])
 	}
 	slices.Sort(ratios)
 	return ratios
