@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -30,7 +31,11 @@ const (
 	settledLife   = time.Millisecond
 )
 
-var firstDay = quota.DayOf(time.Time{})
+var (
+	firstDay = quota.DayOf(time.Time{})
+	// A caller's own id may have the prefix too, as in "offline-sync-7".
+	madeIDShape = regexp.MustCompile(`^` + madeIDPrefix + `[A-Z2-7]{16}-[0-9a-z]+$`)
+)
 
 // An entry is a pending write. It always has an id.
 type entry struct {
@@ -119,7 +124,9 @@ func (j *journal) append(w quota.Write, known quota.Usage, sentBefore bool) (*en
 }
 
 // hasMadeID reports whether w's id is ours, or that of a nameless reservation.
-func hasMadeID(w quota.Write) bool { return strings.HasPrefix(w.ID, madeIDPrefix) || w.ID == w.HoldID }
+func hasMadeID(w quota.Write) bool {
+	return w.ID == w.HoldID || strings.HasPrefix(w.ID, madeIDPrefix) && madeIDShape.MatchString(w.ID)
+}
 
 // replayed returns the write to send, whose id must outlast a replay that is cut short.
 func (j *journal) replayed(e *entry) quota.Write {

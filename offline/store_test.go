@@ -98,6 +98,19 @@ func TestAnIDCountsOnceAcrossAnOutage(t *testing.T) {
 	})
 }
 
+func TestACallersIDIsNotTakenForAMadeOne(t *testing.T) {
+	inBubble(t, offline.Options{ReplayIDWindow: time.Minute}, func(r *rig) {
+		require.NoError(r, r.send("offline-sync-7").Err)
+		r.redis.down.Store(true)
+		assert.True(r, r.send("offline-sync-7").Duplicate)
+		r.add("other", 1)
+		time.Sleep(2 * time.Minute)
+		r.heal()
+		assert.Equal(r, uploads(1), r.inRedis("u"))
+		assert.Empty(r, r.lost, "a made id cannot have counted before")
+	})
+}
+
 func TestAWriteInDoubtIsNotKept(t *testing.T) {
 	inBubble(t, offline.Options{}, func(r *rig) {
 		r.redis.onApply(func(apply func() []quota.Result, n int) []quota.Result {
