@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -49,6 +50,7 @@ type Options struct {
 	// Group shares the partitions among its consumers. Default "quota".
 	Group string
 	// Since starts a new group at the messages of this time. Default the oldest.
+	// A time that has not come yet is refused.
 	Since time.Time
 	TLS   *tls.Config
 	SASL  sasl.Mechanism
@@ -150,6 +152,9 @@ func (s *session) prepare(ctx context.Context, admin *kgo.Client, topic string, 
 	if err != nil {
 		return err
 	}
+	if len(commits) == 0 && o.Since.After(time.Now()) { // The group would start at the end, and count what comes before it.
+		return fmt.Errorf("%w: since is %s, which has not come yet: check its zone, or start then", quota.ErrInvalid, o.Since.Format(time.RFC3339))
+	}
 	s.offsets = &offsets{topic: topic, since: o.Since.UTC(), positions: map[int32]*position{}}
 	for _, p := range commits {
 		if !p.Since.IsZero() {
@@ -161,6 +166,7 @@ func (s *session) prepare(ctx context.Context, admin *kgo.Client, topic string, 
 	}
 	if admin.OptValue(kgo.ConsumeStartOffset) == kgo.NewOffset().AtStart() {
 		s.offsets.starts = s.findStarts(ctx)
+		s.checkStarts(ctx, commits)
 	}
 	if s.trial && err == nil {
 		err = s.prepareTrial(ctx, commits)
@@ -183,6 +189,23 @@ func (s *session) findStarts(ctx context.Context) map[int32]int64 {
 	}
 	maps.Copy(starts, later)
 	return starts
+}
+
+// checkStarts warns of partitions without a commit, such as those added during a
+// stop, that retention has cut at their start. Nothing tells when the messages
+// that are gone were sent, so they are no sure loss.
+func (s *session) checkStarts(ctx context.Context, commits map[int32]*position) {
+	if len(commits) == 0 && s.offsets.since.IsZero() { // The group begins with whatever is left.
+		return
+	}
+	cut, _ := s.topic.offsetsAt(ctx, logStart)
+	maps.DeleteFunc(cut, func(partition int32, oldest int64) bool {
+		return commits[partition] != nil || oldest == 0 || s.offsets.starts[partition] > oldest
+	})
+	if len(cut) > 0 {
+		s.warn("retention has removed messages of partitions that the group has not read: if any was sent after its start or its since, reconcile those days",
+			"partitions", slices.Sorted(maps.Keys(cut)))
+	}
 }
 
 func (s *session) sinceMillis() int64 { return max(s.offsets.since.UnixMilli(), 0) }

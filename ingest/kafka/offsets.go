@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -57,6 +58,8 @@ type offsets struct {
 	positions map[int32]*position
 	released  bool // whether commits may be made
 	table     string
+	// inherited has the tables of the bookmarks that came with partitions.
+	inherited []string
 }
 
 func (o *offsets) start(partition int32) *position {
@@ -76,9 +79,20 @@ func (o *offsets) assign(response *kmsg.OffsetFetchResponse) {
 				if o.positions[p.Partition] = o.start(p.Partition); p.Offset >= 0 {
 					o.positions[p.Partition] = committed(p.Offset, p.LeaderEpoch, p.Metadata)
 				}
+				if table := o.positions[p.Partition].Table; table != "" && !slices.Contains(o.inherited, table) {
+					o.inherited = append(o.inherited, table)
+				}
 			}
 		}
 	}
+}
+
+// takeTables returns the tables that have been inherited since the last call.
+func (o *offsets) takeTables() (tables []string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	tables, o.inherited = o.inherited, nil
+	return tables
 }
 
 func (o *offsets) drop(partitions []int32) {

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -68,21 +69,90 @@ func TestRetentionThatLeavesNothingIsNoticedToo(t *testing.T) {
 	assert.ErrorContains(t, c.stop(), "reconcile every day --to")
 }
 
+func TestRetentionBeforeAPartitionsFirstCommitIsNamed(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct {
+		since  time.Time
+		warned bool
+	}{"a new group": {}, "since what is gone": {march(1), true}, "since what is left": {march(3), false}} {
+		b := newBroker(t)
+		for day := range 3 {
+			b.sendAll(march(1+day), "a")
+		}
+		require.NoError(t, b.DeleteRecords(topic, 2, 1))
+		run := start(t, b.ListenAddrs(), newStore(t), ingest.Options{DryRun: true}, Options{Since: c.since})
+		require.NoError(t, run.wait())
+		assert.Equal(t, c.warned, strings.Contains(run.log.String(), "partitions=[2]"), name)
+	}
+}
+
+func TestRetentionInAnAddedPartitionIsNamed(t *testing.T) {
+	t.Parallel()
+	b, store := newBroker(t), newStore(t)
+	b.Upload(4)
+	require.NoError(t, b.drain(store, Options{}))
+	request := kmsg.NewPtrCreatePartitionsRequest()
+	request.Topics = []kmsg.CreatePartitionsRequestTopic{{Topic: topic, Count: partitions + 1}}
+	_, err := request.RequestWith(t.Context(), b.Producer)
+	require.NoError(t, err)
+	producer, err := kgo.NewClient(kgo.SeedBrokers(b.ListenAddrs()...), kgo.RecordPartitioner(kgo.ManualPartitioner()))
+	require.NoError(t, err)
+	defer producer.Close()
+	require.NoError(t, producer.ProduceSync(t.Context(), &kgo.Record{Topic: topic, Partition: partitions}).FirstErr())
+	require.NoError(t, b.DeleteRecords(topic, partitions, 1))
+	start(t, b.ListenAddrs(), store, ingest.Options{}, Options{}).awaitLog(t, "partitions=[4]")
+}
+
 func TestCompactionIsNamed(t *testing.T) {
 	t.Parallel()
-	b := newBroker(t)
-	require.NoError(t, b.DeleteTopic(topic))
-	require.NoError(t, b.CreateTopic(topic, 1, map[string]string{"cleanup.policy": "compact"}))
-	for _, key := range []string{"1", "2", "2", "3"} {
-		record := &kgo.Record{Topic: topic, Key: []byte(key), Value: []byte(`{"user":"a","day":"2026-03-01","bytes":1}`)}
-		require.NoError(t, b.Producer.ProduceSync(t.Context(), record).FirstErr())
-		b.Sent++
+	refuse := func(b *broker, times int) {
+		b.Fault(kfake.Fault{Keys: []kmsg.Key{kmsg.DescribeConfigs}, Err: kerr.TopicAuthorizationFailed, Count: times})
 	}
-	b.Compact()
-	c := start(t, b.ListenAddrs(), newStore(t), ingest.Options{}, Options{})
-	b.AwaitCommits()
-	assert.ErrorContains(t, c.stop(), "lost up to 1 message")
-	assert.Regexp(t, "(?s)set cleanup.policy=delete.*level=ERROR.*was compacted", c.log.String())
+	for want, setUp := range map[string]func(*broker){
+		"(?s)set cleanup.policy=delete.*level=ERROR.*was compacted": func(*broker) {},
+		"level=ERROR.*was compacted":                                func(b *broker) { refuse(b, 1) }, // not known at the start
+		"level=ERROR.*cleanup.policy cannot be read":                func(b *broker) { refuse(b, -1) },
+	} {
+		b := newBroker(t)
+		require.NoError(t, b.DeleteTopic(topic))
+		require.NoError(t, b.CreateTopic(topic, 1, map[string]string{"cleanup.policy": "compact"}))
+		for _, key := range []string{"1", "2", "2", "3"} {
+			record := &kgo.Record{Topic: topic, Key: []byte(key), Value: []byte(`{"user":"a","day":"2026-03-01","bytes":1}`)}
+			require.NoError(t, b.Producer.ProduceSync(t.Context(), record).FirstErr())
+			b.Sent++
+		}
+		b.Compact()
+		setUp(b)
+		c := start(t, b.ListenAddrs(), newStore(t), ingest.Options{}, Options{})
+		b.AwaitCommits()
+		assert.ErrorContains(t, c.stop(), "lost up to 1 message")
+		assert.Regexp(t, want, c.log.String())
+	}
+}
+
+func TestASecondTableStopsTheConsumerThatTakesOver(t *testing.T) {
+	t.Parallel()
+	b, store := newBroker(t), newStore(t)
+	// The standby has looked at the group before its first commit, and joins later.
+	joining, join := make(chan struct{}), make(chan struct{})
+	var held atomic.Bool
+	b.ControlKey(kmsg.JoinGroup.Int16(), func(kmsg.Request) (kmsg.Response, error, bool) {
+		if !held.Swap(true) {
+			close(joining)
+			b.SleepControl(func() { <-join })
+		}
+		return nil, nil, false
+	})
+	standby := start(t, b.ListenAddrs(), store, ingest.Options{}, Options{})
+	<-joining
+	b.Upload(4)
+	require.NoError(t, b.drain(store, Options{}))
+	b.Send(time.Now(), []byte(`{"database":"media","table":"avatars","type":"insert","ts":1772359200,"data":{"user_id":1,"size":9}}`))
+	close(join)
+	giveUp := time.AfterFunc(20*time.Second, standby.cancel)
+	defer giveUp.Stop()
+	assert.ErrorContains(t, standby.wait(), "both media.files and media.avatars")
+	assert.Equal(t, b.Want, totals(t, store))
 }
 
 func TestASecondTableStopsEveryRun(t *testing.T) {
@@ -139,6 +209,12 @@ func TestAGroupRemembersItsSince(t *testing.T) {
 	b.Upload(2)
 	require.NoError(t, b.drain(store, Options{}))
 	assert.Equal(t, b.Want, totals(t, store))
+}
+
+func TestASinceThatHasNotComeIsRefused(t *testing.T) {
+	t.Parallel()
+	c := start(t, newBroker(t).ListenAddrs(), newStore(t), ingest.Options{DryRun: true}, Options{Since: time.Now().Add(time.Hour)})
+	assert.ErrorIs(t, c.wait(), quota.ErrInvalid)
 }
 
 func TestFailingCommitsAreReportedOnceWhileItRuns(t *testing.T) {

@@ -81,7 +81,7 @@ func (s *session) poll(ctx context.Context) error {
 
 	records := fetches.Records()
 	if len(records) > 0 {
-		s.findGaps(fetches)
+		s.findGaps(ctx, fetches)
 		if err := s.count(ctx, records); err != nil {
 			return err
 		}
@@ -124,6 +124,12 @@ func (s *session) gather(ctx context.Context) kgo.Fetches {
 }
 
 func (s *session) count(ctx context.Context, records []*kgo.Record) error {
+	// Another consumer may have chosen the table since this one started.
+	for _, table := range s.offsets.takeTables() {
+		if err := s.in.ExpectTable(table); err != nil {
+			return fmt.Errorf("kafka: %w", err)
+		}
+	}
 	messages, last := make([]ingest.Message, 0, len(records)), map[int32]*kgo.Record{}
 	for _, r := range records {
 		if last[r.Partition] = r; r.Attrs.IsControl() {
@@ -163,8 +169,9 @@ func countedBy(in *ingest.Ingester) int64 {
 
 // findGaps reports the offsets that the client passed over, of which it tells only
 // its logger. An aborted transaction leaves a gap too, which is no loss.
-func (s *session) findGaps(fetches kgo.Fetches) {
+func (s *session) findGaps(ctx context.Context, fetches kgo.Fetches) {
 	positions := s.offsets.snapshot()
+	compaction := sync.OnceValue(func() string { return s.compaction(ctx) })
 	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
 		p, assigned := positions[fetched.Partition]
 		for _, r := range fetched.Records {
@@ -174,13 +181,27 @@ func (s *session) findGaps(fetches kgo.Fetches) {
 				s.reportLoss("was cut back, and is read again", r.Partition, 0, r.Timestamp, time.Now())
 			case fetched.LogStartOffset > next:
 				s.reportLoss("has passed its retention", r.Partition, min(r.Offset, fetched.LogStartOffset)-next, p.Sent, r.Timestamp)
-			case s.topic.compacted && !r.Attrs.IsTransactional():
-				s.reportLoss("was compacted", r.Partition, r.Offset-next, p.Sent, r.Timestamp)
+			case !r.Attrs.IsTransactional() && compaction() != "":
+				s.reportLoss(compaction(), r.Partition, r.Offset-next, p.Sent, r.Timestamp)
 			}
 			p.next.Offset, p.Sent = r.Offset+1, r.Timestamp
 		}
 		positions[fetched.Partition] = p
 	})
+}
+
+// compaction returns the cause of a gap, or "" if the topic is surely not compacted.
+// It asks again, as the policy can change while a consumer runs.
+func (s *session) compaction(ctx context.Context) (cause string) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitTimeout)
+	defer cancel()
+	switch err := s.topic.learnPolicy(ctx); {
+	case s.topic.compacted:
+		return "was compacted"
+	case err != nil:
+		return "has a gap, as after compaction, and its cleanup.policy cannot be read: " + err.Error()
+	}
+	return ""
 }
 
 func (s *session) reportLoss(cause string, partition int32, messages int64, from, to time.Time) {

@@ -43,7 +43,8 @@ func describe(ctx context.Context, client *kgo.Client, name string, overTLS bool
 	if err != nil {
 		return nil, fmt.Errorf("topic %q: %w", name, err)
 	}
-	t.id, t.compacted = meta.TopicID, t.isCompacted(ctx)
+	t.id = meta.TopicID
+	_ = t.learnPolicy(ctx) // a login need not be allowed to read it
 	for _, p := range meta.Partitions {
 		t.partitions = append(t.partitions, p.Partition)
 	}
@@ -63,15 +64,22 @@ func (t *topicInfo) metadata(ctx context.Context) (kmsg.MetadataResponseTopic, e
 	return response.Topics[0], err
 }
 
-// isCompacted is false for a login that may not read the topic's settings.
-func (t *topicInfo) isCompacted(ctx context.Context) bool {
+// learnPolicy sets compacted, and never clears it, as the gaps stay.
+func (t *topicInfo) learnPolicy(ctx context.Context) error {
+	if t.compacted {
+		return nil
+	}
 	const policy = "cleanup.policy"
 	request := kmsg.NewPtrDescribeConfigsRequest()
 	request.Resources = []kmsg.DescribeConfigsRequestResource{{ResourceType: kmsg.ConfigResourceTypeTopic, ResourceName: t.name, ConfigNames: []string{policy}}}
 	response, err := request.RequestWith(ctx, t.client)
-	return err == nil && len(response.Resources) == 1 && slices.ContainsFunc(response.Resources[0].Configs, func(c kmsg.DescribeConfigsResponseResourceConfig) bool {
+	if err != nil || len(response.Resources) != 1 {
+		return err
+	}
+	t.compacted = slices.ContainsFunc(response.Resources[0].Configs, func(c kmsg.DescribeConfigsResponseResourceConfig) bool {
 		return c.Name == policy && c.Value != nil && strings.Contains(*c.Value, "compact")
 	})
+	return kerr.ErrorForCode(response.Resources[0].ErrorCode)
 }
 
 // checkExists returns an error only if the topic is known to be gone.
