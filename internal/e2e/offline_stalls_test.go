@@ -172,6 +172,19 @@ func TestAnIDThatOutlastsItsWindowCountsOnceOrIsReported(t *testing.T) {
 	assert.EqualValues(t, 1, s.store.Status().Lost)
 }
 
+func TestAMissingPermissionIsLoud(t *testing.T) {
+	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
+		server := redistest.Start(t)
+		server.Do("acl", "setuser", "default", "-hincrby")
+		s := newService(t, quotatest.RedisStore(t, server.Client(), opts), offline.Options{})
+		s.MustAdd("u", upload)
+		servertest.Await(t, "the cause", func() error { return unless(errors.Is(s.store.Status().Cause, offline.ErrDenied)) })
+		server.Do("acl", "setuser", "default", "+hincrby")
+		flush(t, s.store)
+		assert.Equal(t, upload, storedIn(t, server, "u"))
+	})
+}
+
 func TestAWrongPasswordIsLoud(t *testing.T) {
 	server, log := redistest.Start(t), new(quotatest.Log)
 	login := server.Restricted()

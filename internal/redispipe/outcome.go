@@ -207,9 +207,12 @@ func IsUnconfirmed(err error) bool {
 
 // IsDenied reports whether Redis refused the login, or a command to that user.
 func IsDenied(err error) bool {
-	return redis.IsAuthError(err) || redis.IsPermissionError(err) || redis.HasErrorPrefix(err, "ACL failure in script") ||
-		redis.HasErrorPrefix(err, "invalid password") || redis.HasErrorPrefix(err, "AUTH <password> called without")
+	return redis.IsAuthError(err) || redis.IsPermissionError(err) ||
+		slices.ContainsFunc(denials, func(prefix string) bool { return redis.HasErrorPrefix(err, prefix) })
 }
+
+// denials start the replies of that kind whose code is only ERR.
+var denials = []string{"ACL failure in script", "The user executing the script", "invalid password", "AUTH <password> called without"}
 
 // Interrupt returns the error for a write whose caller stops waiting, and keeps
 // it from being sent if it has not been.
