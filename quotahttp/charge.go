@@ -27,7 +27,7 @@ func (u *upload) end(answer *response, returned bool) *charge {
 	u.stopped = http.ErrBodyReadAfterClose
 
 	c := &charge{event: quota.Event{User: u.user, At: u.began}}
-	switch tus := u.tus.claimed && u.declared == nil; {
+	switch tus := (u.tus.claimed || u.tus.offered && answer.fromTus) && u.declared == nil; {
 	case tus && (v == notStored && u.read > 0 || v != notStored && answer.fromTus):
 		if c.event.Delta.Bytes = u.read; u.tus.creates {
 			c.event.Delta.Files = 1
@@ -76,7 +76,7 @@ func (u *upload) verdict(answer *response, returned bool) verdict {
 		return stored
 	case status == 0 && left && complete, answer.clientLeft && complete && blamesNoRequest(status):
 		return maybeStored
-	case u.whole && (status == http.StatusBadGateway || status == http.StatusGatewayTimeout):
+	case u.whole && (status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout): // 503 is http.TimeoutHandler's
 		u.log(slog.LevelWarn, "quotahttp: an upload that got no answer from behind a gateway does not count", answer)
 	}
 	return notStored

@@ -259,6 +259,26 @@ func TestNestedLimits(t *testing.T) {
 	}
 }
 
+func TestATeamCountsEachMembersUploadUnderTheSameID(t *testing.T) {
+	for name, id := range map[string]string{"by key": "", "declared": "upload-1"} {
+		t.Run(name, func(t *testing.T) {
+			team := serve(t, setup{
+				limits: []quota.Limit{quota.MaxBytes(1000)},
+				user:   func(*http.Request) (string, error) { return "ada", nil },
+			})
+			members := serve(t, setup{outer: team.limiter.Wrap, handler: func(w http.ResponseWriter, r *http.Request) {
+				assert.NoError(t, quotahttp.Declare(r, id, quota.Usage{Files: 1, Bytes: 100}))
+				accept(w, r)
+			}})
+			for _, member := range []string{"ada", "bob", "bob", "ada"} {
+				assert.Equal(t, http.StatusCreated, members.post(sized(100), "User", member, "Idempotency-Key", "1").status)
+			}
+			team.settled(2, 200)
+			members.settled(1, 100)
+		})
+	}
+}
+
 // A shelf is a handler that keeps a file for each path, and remembers keys.
 type shelf struct {
 	sync.Mutex
@@ -307,6 +327,30 @@ func TestRetriesAndReplacementsNeedNoSecondRoom(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAReplacementNeedsRoomIfTheOldFileHasGone(t *testing.T) {
+	s := serve(t, setup{
+		opts: quotahttp.Options{Deferred: true}, limits: []quota.Limit{quota.MaxBytes(100)},
+		handler: func(_ http.ResponseWriter, r *http.Request) {
+			assert.NoError(t, quotahttp.Replace(r, quota.Usage{Files: 1, Bytes: 60}))
+			swallow(r)
+			_ = quotahttp.Replace(r, quota.Usage{})
+		},
+	})
+	assert.Equal(t, http.StatusOK, s.post(sized(55)).status)
+	assert.Equal(t, http.StatusTooManyRequests, s.post(sized(55)).status)
+	s.settled(1, 55)
+}
+
+func TestAnUploadThatTimedOutInsideIsLogged(t *testing.T) {
+	s := serve(t, setup{handler: func(w http.ResponseWriter, r *http.Request) {
+		swallow(r)
+		w.WriteHeader(http.StatusServiceUnavailable)
+	}})
+	s.post(sized(10))
+	s.settled(0, 0)
+	assert.Contains(t, s.log.String(), "does not count")
 }
 
 func TestAReplacementInDoubtRefundsNothing(t *testing.T) {
@@ -408,4 +452,32 @@ func TestTusHeadersMakeNoOtherHandlerCheaper(t *testing.T) {
 		assert.Equal(t, want, s.send(http.MethodPatch, "/", sized(10), "Tus-Resumable", "1.0.0", "Upload-Offset", "0").status)
 	}
 	s.settled(1, 10)
+}
+
+func TestOtherWaysToSpeakTus(t *testing.T) {
+	const draft = "Upload-Draft-Interop-Version"
+	for name, c := range map[string]struct {
+		method       string
+		header       []string
+		size, status int
+		fromTus      bool
+		want         quota.Usage
+	}{
+		"a delete by POST":                {http.MethodPost, []string{"Tus-Resumable", "1.0.0", "X-HTTP-Method-Override", "DELETE"}, 0, 204, true, quota.Usage{}},
+		"a draft's piece":                 {http.MethodPatch, []string{draft, "6", "Upload-Offset", "0"}, 10, 204, true, quota.Usage{Bytes: 10}},
+		"a draft's piece that fails":      {http.MethodPatch, []string{draft, "6", "Upload-Offset", "0"}, 10, 502, false, quota.Usage{Bytes: 10}},
+		"a draft's creation that fails":   {http.MethodPost, []string{draft, "6"}, 10, 400, true, quota.Usage{Files: 1, Bytes: 10}},
+		"an offer that a handler ignores": {http.MethodPost, []string{draft, "6"}, 10, 400, false, quota.Usage{}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := serve(t, setup{handler: func(w http.ResponseWriter, r *http.Request) {
+				if swallow(r); c.fromTus {
+					w.Header().Set("Tus-Resumable", "1.0.0")
+				}
+				w.WriteHeader(c.status)
+			}})
+			s.send(c.method, "/", sized(c.size), c.header...)
+			s.settled(c.want.Files, c.want.Bytes)
+		})
+	}
 }

@@ -19,6 +19,7 @@ import (
 // Idempotency-Key, so the key alone would let it send anything for free.
 type identity struct {
 	declared     string
+	within       string // the users of the middlewares inside this one
 	request      string // empty without a key
 	body, answer digest
 	form         digest // of a form that was parsed before the middleware
@@ -66,13 +67,14 @@ func digestForm(r *http.Request) digest {
 	return digest{sum}
 }
 
-// eventID is empty for an upload that is like no other.
+// eventID is empty for an upload that is like no other. Keys and declared ids
+// are each user's own, so a team must not take two members' for the same.
 func (i identity) eventID(answer http.Header, usage quota.Usage) string {
 	switch {
 	case i.declared != "":
-		return idOf(fmt.Sprintf("declared %q", i.declared))
+		return idOf(fmt.Sprintf("declared %q%s", i.declared, i.within))
 	case i.body.hash != nil:
-		return idOf(fmt.Sprintf("%s %x %d %d", i.replayID(answer), i.body.hash.Sum(nil), usage.Files, usage.Bytes))
+		return idOf(fmt.Sprintf("%s %x %d %d%s", i.replayID(answer), i.body.hash.Sum(nil), usage.Files, usage.Bytes, i.within))
 	}
 	return ""
 }

@@ -43,9 +43,9 @@ type Options struct {
 	OnLost func(event quota.Event, err error)
 	// Deferred puts off a refusal until the handler reads the body or calls
 	// [Declare]. So a handler can first answer the retry of an upload that it
-	// has, or call [Replace], for a user who has no room for a second copy. A
-	// form that was parsed before the middleware is still refused at once, and
-	// no other code may read the body first.
+	// has, or call [Replace], for a user who has no room for a second copy. An
+	// empty body, or a form that was parsed before the middleware, is still
+	// refused at once, and no other code may read the body first.
 	Deferred bool
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
@@ -89,7 +89,8 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 // or has a body. It counts one file and the body's size, whoever read it, if
 // next answers 2xx, or 302 or 303 after the body was read. It does so too if
 // the client leaves after sending all of it, unless next answers 3xx or 4xx.
-// Middlewares can be nested, such as one for the team and one for the user.
+// Middlewares can be nested, such as the team's around the user's. An outer one
+// tells uploads apart by the users of the inner ones too.
 //
 // A request with an Idempotency-Key counts once, as long as its method, URL
 // and body (unless next leaves that unread) are the same, and so are the

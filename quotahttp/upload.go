@@ -78,7 +78,9 @@ func Declare(r *http.Request, id string, usage quota.Usage) error {
 // [Options.Deferred], call it before reading the body.
 //
 // A later call overrides an earlier one. If another request can replace the
-// same file meanwhile, call it again with what was really overwritten.
+// same file meanwhile, call it again just before overwriting, with what is there.
+// Like [Declare], it fails if the upload no longer fits, and the handler must
+// then store nothing.
 func Replace(r *http.Request, old quota.Usage) error {
 	return tell(r, old, func(u *upload) { u.replaced = old })
 }
@@ -98,6 +100,8 @@ func tell(r *http.Request, usage quota.Usage, note func(*upload)) (err error) {
 			if need := u.growth(*u.declared); u.lacks(need) {
 				u.stopUnless(u.reserve(atLeast(need, u.held), need))
 			}
+		} else if err == nil && u.size() > 0 {
+			u.cover() // no further read may come to do it
 		}
 		err = cmp.Or(err, u.stopped)
 		u.mu.Unlock()
@@ -120,6 +124,11 @@ func (m *Middleware) newUpload(r *http.Request, user string, wire *countedBody) 
 			u.taken, u.early = true, u.outer.size()
 		}
 		u.outer.mu.Unlock()
+	}
+	for outer := range uploadsOf(r) {
+		outer.mu.Lock()
+		outer.identity.within += fmt.Sprintf(" %q", user)
+		outer.mu.Unlock()
 	}
 	if files, fields := parsedSize(r); files+fields > 0 {
 		u.taken, u.whole, u.early = true, true, max(u.early, u.length, files+fields)

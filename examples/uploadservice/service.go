@@ -68,7 +68,7 @@ func (s *service) upload(w http.ResponseWriter, r *http.Request, user string) er
 	}
 	// Those files stay, so the rest needs room of its own. The middleware knows
 	// of one file, as long as the whole form.
-	if err := cmp.Or(quotahttp.Replace(r, quota.Usage{}), quotahttp.Declare(r, "", usageOf(batch.fresh()))); err != nil {
+	if err := cmp.Or(quotahttp.Declare(r, "", usageOf(batch.fresh())), quotahttp.Replace(r, quota.Usage{})); err != nil {
 		return err
 	}
 	added, err := batch.publish()
