@@ -76,7 +76,7 @@ func (u *upload) verdict(answer *response, returned bool) verdict {
 		return stored
 	case status == 0 && left && complete, answer.clientLeft && complete && blamesNoRequest(status):
 		return maybeStored
-	case u.whole && (status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout): // 503 is http.TimeoutHandler's
+	case u.whole && status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout: // 503 is http.TimeoutHandler's
 		u.log(slog.LevelWarn, "quotahttp: an upload that got no answer from behind a gateway does not count", answer)
 	}
 	return notStored

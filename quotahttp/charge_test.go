@@ -260,23 +260,19 @@ func TestNestedLimits(t *testing.T) {
 }
 
 func TestATeamCountsEachMembersUploadUnderTheSameID(t *testing.T) {
-	for name, id := range map[string]string{"by key": "", "declared": "upload-1"} {
-		t.Run(name, func(t *testing.T) {
-			team := serve(t, setup{
-				limits: []quota.Limit{quota.MaxBytes(1000)},
-				user:   func(*http.Request) (string, error) { return "ada", nil },
-			})
-			members := serve(t, setup{outer: team.limiter.Wrap, handler: func(w http.ResponseWriter, r *http.Request) {
-				assert.NoError(t, quotahttp.Declare(r, id, quota.Usage{Files: 1, Bytes: 100}))
-				accept(w, r)
-			}})
-			for _, member := range []string{"ada", "bob", "bob", "ada"} {
-				assert.Equal(t, http.StatusCreated, members.post(sized(100), "User", member, "Idempotency-Key", "1").status)
-			}
-			team.settled(2, 200)
-			members.settled(1, 100)
-		})
+	team := serve(t, setup{
+		limits: []quota.Limit{quota.MaxBytes(1000)},
+		user:   func(*http.Request) (string, error) { return "ada", nil },
+	})
+	members := serve(t, setup{outer: team.limiter.Wrap, handler: func(w http.ResponseWriter, r *http.Request) {
+		assert.NoError(t, quotahttp.Declare(r, "upload-1", quota.Usage{Files: 1, Bytes: 100}))
+		accept(w, r)
+	}})
+	for _, member := range []string{"ada", "bob", "bob", "ada"} {
+		assert.Equal(t, http.StatusCreated, members.post(sized(100), "User", member).status)
 	}
+	team.settled(2, 200)
+	members.settled(1, 100)
 }
 
 // A shelf is a handler that keeps a file for each path, and remembers keys.

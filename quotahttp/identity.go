@@ -67,14 +67,14 @@ func digestForm(r *http.Request) digest {
 	return digest{sum}
 }
 
-// eventID is empty for an upload that is like no other. Keys and declared ids
-// are each user's own, so a team must not take two members' for the same.
+// eventID is empty for an upload that is like no other. Declared ids are each
+// user's own, so a team must not take two members' for the same.
 func (i identity) eventID(answer http.Header, usage quota.Usage) string {
 	switch {
 	case i.declared != "":
 		return idOf(fmt.Sprintf("declared %q%s", i.declared, i.within))
 	case i.body.hash != nil:
-		return idOf(fmt.Sprintf("%s %x %d %d%s", i.replayID(answer), i.body.hash.Sum(nil), usage.Files, usage.Bytes, i.within))
+		return idOf(fmt.Sprintf("%s %x %d %d", i.replayID(answer), i.body.hash.Sum(nil), usage.Files, usage.Bytes))
 	}
 	return ""
 }

@@ -90,7 +90,8 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 // next answers 2xx, or 302 or 303 after the body was read. It does so too if
 // the client leaves after sending all of it, unless next answers 3xx or 4xx.
 // Middlewares can be nested, such as the team's around the user's. An outer one
-// tells uploads apart by the users of the inner ones too.
+// tells declared ids apart by the users of the inner ones, so a name that can
+// change between tries, such as an address, belongs outermost.
 //
 // A request with an Idempotency-Key counts once, as long as its method, URL
 // and body (unless next leaves that unread) are the same, and so are the
