@@ -140,6 +140,10 @@ func (p *Proxy) Silence() {
 }
 
 func (l *link) close() {
+	// Close alone sends no FIN while a process that is being started has a copy of the socket.
+	if socket, ok := l.client.(*net.TCPConn); ok {
+		_ = socket.CloseWrite()
+	}
 	_ = l.client.Close() // fails only if it is closed
 	_ = l.server.Close()
 }
