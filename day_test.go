@@ -13,7 +13,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/testing/quotatest"
 )
 
 func TestParseDayTakesOnlyRealDates(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/mirror"
-	"github.com/quota/quota/internal/share"
+	"github.com/quota/quota/internal/migrate/mirror"
+	"github.com/quota/quota/internal/migrate/share"
 )
 
 // Internal packages cannot import this one, so values are converted on their

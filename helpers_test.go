@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/testing/quotatest"
 )
 
 func TestMain(m *testing.M) { quotatest.Main(m) }

@@ -9,7 +9,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/redisexpiry"
+	"github.com/quota/quota/internal/redis/redisexpiry"
 )
 
 // ExpirerOptions configure an [Expirer]. The zero value works. Each field means

@@ -13,8 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func expirer(t *testing.T, rdb redis.UniversalClient, opts quota.ExpirerOptions) *quota.Expirer {

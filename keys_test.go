@@ -12,8 +12,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 // Property tests try the same cases in every run, unless -rapid.seed says otherwise.

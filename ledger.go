@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/quota/quota/internal/pastdays"
+	"github.com/quota/quota/internal/redis/pastdays"
 )
 
 // A ledger does the arithmetic of limits on one reading of a store.

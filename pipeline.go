@@ -5,9 +5,9 @@ import (
 	"slices"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/pastdays"
-	"github.com/quota/quota/internal/rediscounter"
-	"github.com/quota/quota/internal/redisholds"
+	"github.com/quota/quota/internal/redis/pastdays"
+	"github.com/quota/quota/internal/redis/rediscounter"
+	"github.com/quota/quota/internal/redis/redisholds"
 )
 
 // Add implements [Store]. It joins the next pipeline to its node, and takes one

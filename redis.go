@@ -9,10 +9,10 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/quota/quota/internal/pastdays"
-	"github.com/quota/quota/internal/rediscounter"
-	"github.com/quota/quota/internal/redisexpiry"
-	"github.com/quota/quota/internal/redispipe"
+	"github.com/quota/quota/internal/redis/pastdays"
+	"github.com/quota/quota/internal/redis/rediscounter"
+	"github.com/quota/quota/internal/redis/redisexpiry"
+	"github.com/quota/quota/internal/redis/redispipe"
 )
 
 // RedisOptions configure a [RedisStore]. The zero value works. All processes

@@ -7,8 +7,8 @@ import (
 
 	"github.com/quota/quota/internal/compactid"
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/rediscounter"
-	"github.com/quota/quota/internal/redisids"
+	"github.com/quota/quota/internal/redis/rediscounter"
+	"github.com/quota/quota/internal/redis/redisids"
 )
 
 // Scan implements [Store], on every primary.

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/redisshare"
+	"github.com/quota/quota/internal/redis/redisshare"
 )
 
 var _ ShareStore = (*RedisStore)(nil)

@@ -8,8 +8,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/redistest"
 	"github.com/quota/quota/storetest"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func TestRoundTripsOfARestrictedUser(t *testing.T) {

@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
-	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/testing/clocktest"
+	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/memstore"
 )
 

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/mirror"
+	"github.com/quota/quota/internal/migrate/mirror"
 )
 
 // SwitchOptions configure a [Switch]. The zero value works.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quota/quota/internal/mirror"
+	"github.com/quota/quota/internal/migrate/mirror"
 )
 
 // A Mode says which stores a [Switch] uses, and which of them leads. As text it

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/quota/quota/internal/mirror"
-	"github.com/quota/quota/internal/share"
+	"github.com/quota/quota/internal/migrate/mirror"
+	"github.com/quota/quota/internal/migrate/share"
 )
 
 // A SyncReport counts what [Switch.Sync] has done.

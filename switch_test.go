@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/testing/clocktest"
 	"github.com/quota/quota/leveldbstore"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/storetest"

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 // Each trial checks its stored totals, so a short run tests every contender.

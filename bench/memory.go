@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 // printMemory reports the growth of Redis's used_memory, for n of each thing.

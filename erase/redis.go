@@ -10,9 +10,9 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/keyscan"
-	"github.com/quota/quota/internal/pastdays"
-	"github.com/quota/quota/internal/redispipe"
+	"github.com/quota/quota/internal/redis/keyscan"
+	"github.com/quota/quota/internal/redis/pastdays"
+	"github.com/quota/quota/internal/redis/redispipe"
 )
 
 const namesShown = 10

@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 const (

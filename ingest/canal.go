@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/text/encoding/charmap"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 // canal decodes a flat message, which holds the rows of one binlog event. Its

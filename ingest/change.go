@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 const (

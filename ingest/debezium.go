@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 var errDecimal = errors.New("it looks like a DECIMAL in base64, whose scale only a schema gives: set decimal.handling.mode=string in Debezium")

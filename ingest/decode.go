@@ -9,8 +9,8 @@ import (
 	"strings"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/notes"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/notes"
+	"github.com/quota/quota/internal/input/table"
 )
 
 var (

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
 

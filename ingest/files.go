@@ -10,7 +10,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/quota/quota/internal/folder"
+	"github.com/quota/quota/internal/input/folder"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/compactid"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 // A fingerprint is a list of strings, to be hashed into an event id. Stores

@@ -3,7 +3,7 @@ package ingest
 import (
 	"strings"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 // Maxwell leaves out the old values if only excluded columns changed.

@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 // rowByRow hides that a store can take groups. Its ids are those of the first release.

@@ -3,7 +3,7 @@ package ingest
 import (
 	"slices"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 // A parsed is a record of JSON, as [table.ParseObject] leaves it.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 )
 
 // A rereader reads a file's records again without decoding them.

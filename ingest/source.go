@@ -9,7 +9,7 @@ import (
 	"log/slog"
 	"strings"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 var storeKinds = []string{"leveldb", "redis", "scripts"}

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quota/quota/internal/notes"
+	"github.com/quota/quota/internal/input/notes"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/clocktest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/clocktest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 var (

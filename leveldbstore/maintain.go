@@ -9,7 +9,7 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/share"
+	"github.com/quota/quota/internal/migrate/share"
 )
 
 // Scan implements [quota.Store]. It reads a snapshot, in order of day and then

@@ -28,8 +28,8 @@ import (
 	"github.com/syndtr/goleveldb/leveldb/util"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/gate"
-	"github.com/quota/quota/internal/userlock"
+	"github.com/quota/quota/internal/concurrent/gate"
+	"github.com/quota/quota/internal/concurrent/userlock"
 )
 
 // ErrLocked is returned by [Open] for a folder that is open already.

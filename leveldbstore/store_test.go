@@ -18,8 +18,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/clocktest"
+	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/leveldbstore"
 	"github.com/quota/quota/storetest"
 )

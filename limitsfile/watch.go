@@ -6,7 +6,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 const (

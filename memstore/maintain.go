@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/share"
+	"github.com/quota/quota/internal/migrate/share"
 	"github.com/quota/quota/keyspace"
 )
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/gate"
-	"github.com/quota/quota/internal/userlock"
+	"github.com/quota/quota/internal/concurrent/gate"
+	"github.com/quota/quota/internal/concurrent/userlock"
 	"github.com/quota/quota/keyspace"
 )
 

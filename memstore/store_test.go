@@ -12,7 +12,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/testing/clocktest"
 	"github.com/quota/quota/keyspace"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/storetest"

@@ -6,7 +6,7 @@ import (
 	"math/rand/v2"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 // Add implements [quota.Store].

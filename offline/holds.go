@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 // A hold is one of this process's own. With neither inRedis nor local, Redis is

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/queue"
+	"github.com/quota/quota/internal/concurrent/queue"
 	"github.com/quota/quota/keyspace"
 )
 

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/pace"
-	"github.com/quota/quota/internal/redispipe"
+	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/redis/redispipe"
 )
 
 const (

@@ -21,10 +21,10 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/gate"
-	"github.com/quota/quota/internal/outage"
-	"github.com/quota/quota/internal/pace"
-	"github.com/quota/quota/internal/queue"
+	"github.com/quota/quota/internal/concurrent/gate"
+	"github.com/quota/quota/internal/concurrent/outage"
+	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/concurrent/queue"
 	"github.com/quota/quota/memstore"
 )
 

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/concurrent/holdset"
+	"github.com/quota/quota/internal/concurrent/userlock"
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/holdset"
-	"github.com/quota/quota/internal/userlock"
 	"github.com/quota/quota/keyspace"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/testing/clocktest"
 )
 
 // A cli runs the command in this process. Its store is a LevelDB folder of its

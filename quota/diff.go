@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/extsort"
+	"github.com/quota/quota/internal/input/extsort"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quota/quota/internal/doctor"
+	"github.com/quota/quota/internal/cli/doctor"
 	"github.com/quota/quota/internal/text"
 )
 

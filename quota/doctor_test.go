@@ -8,8 +8,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/doctor"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/cli/doctor"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func TestDoctorOnRedis(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/erase"
-	"github.com/quota/quota/internal/share"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/migrate/share"
 	"github.com/quota/quota/internal/text"
 )
 

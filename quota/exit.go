@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/internal/text"
 )
 

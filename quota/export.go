@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -15,8 +15,8 @@ import (
 
 	"github.com/quota/quota/ingest"
 	"github.com/quota/quota/ingest/kafka"
-	"github.com/quota/quota/internal/storeurl"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/input/table"
 )
 
 var (

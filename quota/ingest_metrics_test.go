@@ -11,8 +11,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/redistest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 // ingesting runs quota ingest until the test ends, and returns the URL of its metrics.

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/ingest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func ingestCase(name string) string { return filepath.Join("..", "ingest", "testdata", name) }

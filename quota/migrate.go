@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/pace"
-	"github.com/quota/quota/internal/share"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/migrate/share"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
 )
 
 // mirrorTimeout is short, because a command waits for its mirror before it ends.

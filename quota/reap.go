@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/keyscan"
-	"github.com/quota/quota/internal/redispipe"
+	"github.com/quota/quota/internal/redis/keyscan"
+	"github.com/quota/quota/internal/redis/redispipe"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reaper"
 )

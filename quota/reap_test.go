@@ -7,7 +7,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func TestReapListsAndThenDeletes(t *testing.T) {

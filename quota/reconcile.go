@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/storeurl"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reconcile"
 	"github.com/quota/quota/reconcile/parquet"

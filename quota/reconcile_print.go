@@ -6,7 +6,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reconcile"
 )

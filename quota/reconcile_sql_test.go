@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/servertest"
-	"github.com/quota/quota/internal/sqltest"
+	"github.com/quota/quota/internal/testing/servertest"
+	"github.com/quota/quota/internal/testing/sqltest"
 )
 
 // reconciled returns what a source makes of an empty store, and what the command said.

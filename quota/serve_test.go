@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 // serving runs quota serve until the test ends, and returns its URL.

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/internal/settings"
-	"github.com/quota/quota/internal/storeurl"
 	"github.com/quota/quota/internal/text"
 )
 

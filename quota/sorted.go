@@ -6,8 +6,8 @@ import (
 	"log/slog"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/extsort"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/input/extsort"
 	"github.com/quota/quota/internal/text"
 )
 

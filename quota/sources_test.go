@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/testing/clocktest"
 )
 
 const refused = "refused"

@@ -9,7 +9,7 @@ import (
 	"runtime/debug"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/storeurl"
+	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/leveldbstore"
 )
 

@@ -8,8 +8,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/redistest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 // countsIn checks that the store at url, which is empty, can be written and read.

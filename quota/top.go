@@ -10,9 +10,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/standing"
+	"github.com/quota/quota/internal/report/standing"
+	"github.com/quota/quota/internal/report/top"
 	"github.com/quota/quota/internal/text"
-	"github.com/quota/quota/internal/top"
 )
 
 func (a *app) topCommand() *cobra.Command {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 const somePlans = `default: free

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 // maxBacklog bounds the memory that an outage can take.

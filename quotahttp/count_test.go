@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/quotahttp"
 )
 

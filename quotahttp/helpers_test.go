@@ -18,8 +18,8 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
-	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/testing/clocktest"
+	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/quotahttp"
 )

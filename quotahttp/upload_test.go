@@ -18,8 +18,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/quotahttp"
 )

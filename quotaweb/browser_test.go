@@ -13,10 +13,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/browsertest"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/browsertest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/redistest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 var screenshots = flag.String("screenshots", "", "write pictures of the page to this `folder`; docs/page.png is one")

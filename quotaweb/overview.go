@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/report/top"
 	"github.com/quota/quota/internal/text"
-	"github.com/quota/quota/internal/top"
 )
 
 const defaultPeriod = 7

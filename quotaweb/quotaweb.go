@@ -23,7 +23,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/standing"
+	"github.com/quota/quota/internal/report/standing"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/limitsfile"
 )

@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
+	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/quotaweb"
 )
 

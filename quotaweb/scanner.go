@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/standing"
-	"github.com/quota/quota/internal/top"
+	"github.com/quota/quota/internal/report/standing"
+	"github.com/quota/quota/internal/report/top"
 )
 
 const (

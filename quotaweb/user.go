@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/standing"
+	"github.com/quota/quota/internal/report/standing"
 )
 
 // A userView is the page of one user, which is read afresh for each visit.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 // Delete deletes keys now, marked or not, and returns how many existed. Each

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 // members fill two pages, whatever the pace.

@@ -20,7 +20,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/quota/quota/internal/pace"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 // Options configure a [Reaper]. The zero value works.

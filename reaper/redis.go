@@ -9,8 +9,8 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/quota/quota/internal/pace"
-	"github.com/quota/quota/internal/redispipe"
+	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/redis/redispipe"
 )
 
 // once is a command that go-redis does not send again when its reply is lost.

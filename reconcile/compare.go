@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/extsort"
+	"github.com/quota/quota/internal/input/extsort"
 )
 
 // A target is one store of a job, with what is known of it.

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/extsort"
+	"github.com/quota/quota/internal/input/extsort"
 )
 
 const maxBatch = 512

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/reconcile/internal/rows"
 )
 

@@ -16,7 +16,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/testing/clocktest"
 	"github.com/quota/quota/reconcile"
 )
 

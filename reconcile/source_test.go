@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/sqltest"
+	"github.com/quota/quota/internal/testing/sqltest"
 	"github.com/quota/quota/reconcile"
 )
 

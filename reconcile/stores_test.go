@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 	"github.com/quota/quota/leveldbstore"
 	"github.com/quota/quota/reconcile"
 )

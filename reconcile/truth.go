@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/extsort"
+	"github.com/quota/quota/internal/input/extsort"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reconcile/internal/rows"
 )

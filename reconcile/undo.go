@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/extsort"
+	"github.com/quota/quota/internal/input/extsort"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/clocktest"
+	"github.com/quota/quota/internal/testing/clocktest"
 )
 
 // A Subject is a store under test.

@@ -14,7 +14,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 var day = time.Now().UTC().Truncate(24 * time.Hour)

@@ -15,9 +15,9 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/kafkatest"
-	"github.com/quota/quota/internal/releasetest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/kafkatest"
+	"github.com/quota/quota/internal/testing/releasetest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 const checkout = "../.."

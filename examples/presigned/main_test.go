@@ -16,7 +16,7 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/examples/internal/demo"
 	"github.com/quota/quota/examples/internal/demotest"
-	"github.com/quota/quota/internal/redistest"
+	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func TestOnLevelDB(t *testing.T) { testUploads(t, "") }

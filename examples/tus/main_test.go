@@ -19,8 +19,8 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/examples/internal/demo"
 	"github.com/quota/quota/examples/internal/demotest"
-	"github.com/quota/quota/internal/clocktest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/clocktest"
+	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/memstore"
 )
 

@@ -20,8 +20,8 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/examples/internal/demo"
 	"github.com/quota/quota/examples/internal/demotest"
-	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/redistest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 // A visitor is a user of a running service.

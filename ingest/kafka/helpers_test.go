@@ -17,9 +17,9 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/ingest"
-	"github.com/quota/quota/internal/kafkatest"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/kafkatest"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/memstore"
 )
 

@@ -18,7 +18,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/ingest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 func march(day int) time.Time { return time.Date(2026, time.March, day, 12, 0, 0, 0, time.UTC) }

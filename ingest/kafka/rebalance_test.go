@@ -10,8 +10,8 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/ingest"
-	"github.com/quota/quota/internal/redistest"
-	"github.com/quota/quota/internal/servertest"
+	"github.com/quota/quota/internal/testing/redistest"
+	"github.com/quota/quota/internal/testing/servertest"
 )
 
 func scriptsStore(t *testing.T, addr string) quota.Store {

@@ -12,9 +12,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/quotatest"
-	"github.com/quota/quota/internal/redistest"
 	"github.com/quota/quota/internal/settings"
+	"github.com/quota/quota/internal/testing/quotatest"
+	"github.com/quota/quota/internal/testing/redistest"
 	"github.com/quota/quota/memstore"
 	"github.com/quota/quota/offline"
 )

@@ -13,7 +13,7 @@ import (
 	pq "github.com/parquet-go/parquet-go"
 	"github.com/parquet-go/parquet-go/format"
 
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reconcile"
 	"github.com/quota/quota/reconcile/internal/rows"

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/quota/quota/internal/folder"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/folder"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
 

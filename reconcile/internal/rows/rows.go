@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/notes"
-	"github.com/quota/quota/internal/table"
+	"github.com/quota/quota/internal/input/notes"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
 

@@ -1,0 +1,302 @@
+package table
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/input/notes"
+)
+
+var (
+	errEmpty = errors.New("it is empty")
+	epochDay = quota.DayOf(time.Unix(0, 0).UTC())
+)
+
+// A Mapper turns the cells of a row into a [Row]. It is safe for concurrent use.
+type Mapper struct {
+	layout
+	noted atomic.Uint32
+}
+
+// A finding is something that a Mapper notes the first time that it meets it.
+type finding uint32
+
+const (
+	anyRow finding = 1 << iota
+	nullSize
+	paddedUser
+	markersDiffer
+)
+
+func (m *Mapper) first(f finding) bool {
+	return m.noted.Load()&uint32(f) == 0 && m.noted.Or(uint32(f))&uint32(f) == 0
+}
+
+// NewMapper finds the role of each named column.
+func NewMapper(names []string, opts Options) (*Mapper, error) {
+	opts.Location = cmp.Or(opts.Location, time.UTC)
+	opts.SourceLocation = cmp.Or(opts.SourceLocation, opts.Location)
+	m := &Mapper{}
+	if err := m.decide(names, opts); err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+// Row reads a cell for each of the names that m was made with. Its error is a
+// [*RowError] with no place yet: see [Locate]. The Row shares its strings with
+// the cells.
+func (m *Mapper) Row(cells []Cell) (row Row, err error) {
+	err = m.read(&row, cells, nil)
+	return row, err
+}
+
+// read is Row for a caller that has room for one, and may have a lastTime.
+func (m *Mapper) read(row *Row, cells []Cell, last *lastTime) error {
+	if m.first(anyRow) {
+		m.explain()
+	}
+	*row = Row{}
+	r := rowReader{Mapper: m, cells: cells, last: last}
+	for _, t := range r.tests {
+		if !t.accepts(r.at(t.position)) {
+			row.Skip = Filtered
+			return nil
+		}
+	}
+	if r.fill(row); r.err != nil {
+		*row = Row{}
+		return r.err
+	}
+	return nil
+}
+
+func (c Cell) isEmpty() bool { return c.Kind == Null || c.Text == "" }
+
+// A rowReader reads one row's cells and keeps the first error.
+type rowReader struct {
+	*Mapper
+	cells []Cell
+	last  *lastTime // or nil
+	err   *RowError
+}
+
+// A lastTime spares parsing a time again. In a log, many rows in a row have the same.
+type lastTime struct {
+	cells [2]Cell // the time and the day
+	at    time.Time
+	day   quota.Day
+}
+
+func (r *rowReader) fill(row *Row) {
+	if r.opts.Images {
+		if row.Deleted = r.deleted(epochDay); !row.Deleted.IsZero() || r.cell(User).isEmpty() {
+			row.Skip = Vacant
+			return
+		}
+	}
+	row.User, row.Usage, row.Borrowed = r.user(), r.usage(), r.borrowed
+	if !r.opts.Timeless {
+		r.fillTime(row)
+	}
+	if !r.cell(ID).isEmpty() {
+		row.ID = read(r, ID, parseID)
+	}
+	if !r.opts.Images {
+		row.Deleted = r.deleted(row.Day)
+	}
+	if r.opts.UploadsOnly && (row.Files < 0 || row.Bytes < 0) {
+		if row.Skip = Removal; row.Files > 0 || row.Bytes > 0 {
+			r.fail(Files, errors.New("the row nets uploads against deletes, so --uploads-only cannot part them"))
+		}
+	}
+}
+
+func (r *rowReader) fillTime(row *Row) {
+	timeCell, dayCell := r.cell(Time), r.cell(Day)
+	if last := r.last; last != nil && !last.day.IsZero() && last.cells[0] == timeCell && last.cells[1] == dayCell {
+		row.At, row.Day = last.at, last.day
+		return
+	}
+	row.At = r.time()
+	if row.Day = quota.DayOf(row.At); r.last != nil && r.err == nil && !r.Has(month) {
+		*r.last = lastTime{[...]Cell{timeCell, dayCell}, row.At, row.Day}
+	}
+}
+
+func (r *rowReader) at(position int) Cell {
+	switch {
+	case position == absent:
+		return Cell{}
+	case position < r.width:
+		return r.cells[position]
+	default:
+		return r.constants[position-r.width]
+	}
+}
+
+func (r *rowReader) cell(role Role) Cell { return r.at(r.position[role]) }
+
+func (r *rowReader) failAt(position int, err error) {
+	if r.err == nil {
+		r.err = &RowError{Column: r.names[position], Err: err}
+	}
+}
+
+func (r *rowReader) fail(role Role, err error) { r.failAt(r.position[role], err) }
+
+func read[T any](r *rowReader, role Role, parse func(Cell) (T, error)) (value T) {
+	var err error
+	switch c := r.cell(role); {
+	case c.Kind == Null && c.Text != "":
+		err = fmt.Errorf("it is %s, which stands for no value%s", c.Text, r.adviceOnEmpty(role))
+	case c.isEmpty():
+		err = fmt.Errorf("%w%s", errEmpty, r.adviceOnEmpty(role))
+	case c.Kind == nested:
+		err = fmt.Errorf("%s is not a single value", show(c.Text))
+	default:
+		value, err = parse(c)
+	}
+	if err != nil {
+		r.fail(role, err)
+	}
+	return value
+}
+
+func (r *rowReader) adviceOnEmpty(role Role) string {
+	switch role {
+	case User:
+		return ": to leave out such rows, give --where '" + bare(r.names[r.position[role]]) + "!='"
+	case Files, Bytes, BytesHigh, BytesLow:
+		return ": if that is a null which stands for zero, export it as COALESCE(..., 0)"
+	default:
+		return ""
+	}
+}
+
+func (r *rowReader) user() string {
+	user := read(r, User, parseUser)
+	if strings.HasSuffix(user, " ") && r.first(paddedUser) {
+		r.opts.Notes.Warn("The user %s ends in a space, which was kept. If it is the padding of a CHAR column, export it trimmed", show(user))
+	}
+	return user
+}
+
+func (r *rowReader) usage() quota.Usage {
+	usage := quota.Usage{Files: 1, Bytes: r.size()}
+	counted := !r.cell(Files).isEmpty() || r.opts.NullIsZero && r.Has(Files)
+	if counted {
+		usage.Files = r.amount(Files, r.count)
+	}
+	if usage.Bytes >= 0 || counted && !r.opts.Images {
+		return usage
+	}
+	role, advice := Bytes, "a delete needs a files column that says -1"
+	if r.Has(BytesHigh) {
+		role = BytesHigh
+	}
+	if r.opts.Images {
+		advice = "it may stand for unknown, or be an unsigned number that was sent as signed"
+	}
+	r.fail(role, fmt.Errorf("no file has a negative size, such as %d: %s", usage.Bytes, advice))
+	return usage
+}
+
+func (m *Mapper) count(c Cell) (int64, error) { return parseQuantity(c, m.opts.Decimal, nil) }
+
+func (m *Mapper) bytes(c Cell) (int64, error) {
+	if m.unit != "" && !strings.ContainsAny(c.Text, "bBkKmMgGtT") {
+		c.Text += " " + m.unit
+	}
+	return parseQuantity(c, m.opts.Decimal, sizeUnits)
+}
+
+// amount takes a null for zero also beside a number of files, which makes the row
+// a total.
+func (r *rowReader) amount(role Role, parse func(Cell) (int64, error)) int64 {
+	if !r.Has(role) {
+		return 0
+	}
+	if r.cell(role).Kind != Null || !r.opts.NullIsZero && r.cell(Files).isEmpty() {
+		return read(r, role, parse)
+	}
+	if r.first(nullSize) {
+		r.opts.Notes.Assume(notes.Rows, "a null or missing %s is zero", bare(r.names[r.position[role]]))
+	}
+	return 0
+}
+
+func (r *rowReader) size() int64 {
+	if !r.Has(BytesHigh) {
+		return r.amount(Bytes, r.bytes)
+	}
+	high, low := r.amount(BytesHigh, r.count), r.amount(BytesLow, r.count)
+	sum, err := quota.Usage{Bytes: high << 30}.Add(quota.Usage{Bytes: low})
+	if err != nil || high > math.MaxInt64>>30 || high < math.MinInt64>>30 {
+		r.fail(BytesHigh, fmt.Errorf("%d GiB and %d bytes do not fit in 64 bits", high, low))
+	}
+	return sum.Bytes
+}
+
+// day returns the text of the day, which can be spread over three columns.
+func (r *rowReader) day() string {
+	day := r.cell(Day)
+	if day.isEmpty() {
+		return ""
+	}
+	if len(day.Text) > len("31") || !r.Has(month) {
+		return day.Text
+	}
+	return strings.TrimPrefix(r.cell(year).Text+"-"+r.cell(month).Text+"-"+day.Text, "-")
+}
+
+// time prefers the time column to the day column, and joins the two where the
+// time is only a time of day.
+func (r *rowReader) time() time.Time {
+	role, day := Time, r.day()
+	if !r.Has(Time) || r.cell(Time).isEmpty() && day != "" {
+		role = Day
+	}
+	return read(r, role, func(c Cell) (time.Time, error) {
+		s := trimSpace(c.Text)
+		switch {
+		case role == Day:
+			s = trimSpace(day)
+		case day != "" && isTimeOfDay(s):
+			s = day + " " + s
+		}
+		written, form, err := parseTime(s, r.opts.DateOrder)
+		if role == Day && form == wallClock && written.Truncate(24*time.Hour).Equal(written) {
+			form = dateOnly
+		}
+		t := written
+		if err == nil {
+			t, err = resolve(written, form, r.opts.SourceLocation, r.opts.Location)
+		}
+		if err != nil {
+			return t, fmt.Errorf("%s %w", show(s), err)
+		}
+		if r.rivalDay && day != "" && !strings.HasPrefix(s, day) {
+			err = r.checkDay(day, written, t)
+		}
+		return t, err
+	})
+}
+
+// checkDay refuses a day that is not the date of the row's time in any zone that
+// the run knows of.
+func (r *rowReader) checkDay(day string, written, t time.Time) error {
+	if date, _, err := parseTime(day, r.opts.DateOrder); err == nil {
+		if d := quota.DayOf(date); d != quota.DayOf(written) && d != quota.DayOf(t) && d != quota.DayOf(t.UTC()) {
+			return fmt.Errorf("it is on %s, and the row's day is %s: choose with --columns day=%s or --columns time=%s",
+				quota.DayOf(t), d, bare(r.names[r.position[Day]]), bare(r.names[r.position[Time]]))
+		}
+	}
+	return nil
+}
