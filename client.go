@@ -3,12 +3,10 @@ package quota
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"time"
 	"unicode/utf8"
 
-	"github.com/quota/quota/internal/settings"
 )
 
 const (
@@ -183,42 +181,6 @@ func (k Key) Validate() error {
 func validateID(id string) error {
 	if len(id) > maxIDBytes {
 		return invalidf("the event id has %d bytes, and the most is %d", len(id), maxIDBytes)
-	}
-	return nil
-}
-
-// Check is for a service's start-up. It records the client's zone and the
-// store's TTL and date layout in the store, unless it has them. It returns
-// [ErrSettings] if the zone or layout differs, which would put counts on other
-// days or keys, and logs a TTL that differs. It also does [RedisStore.CheckFormat].
-//
-// It checks both stores of a [Switch], and only logs a follower that is down. A
-// store that is no [ShareStore] passes.
-func (c *Client) Check(ctx context.Context) error {
-	stores := []Store{c.store}
-	if both, ok := unwrap[*Switch](c.store); ok {
-		stores = both.Stores()
-	}
-	for i, store := range stores {
-		if err := c.check(ctx, store); i > 0 && errors.Is(err, ErrUnavailable) {
-			c.opts.Logger.WarnContext(ctx, "quota: the settings of the following store could not be checked", "error", err)
-		} else if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (c *Client) check(ctx context.Context, store Store) error {
-	ours := settings.Settings{Zone: c.opts.Location, TTL: store.TTL()}
-	if redis, ok := unwrap[*RedisStore](store); ok {
-		if err := redis.CheckFormat(ctx); err != nil {
-			return err
-		}
-		ours.DateLayout = redis.keys.date
-	}
-	if records, ok := unwrap[ShareStore](store); ok {
-		return ours.Check(ctx, records, c.opts.Logger)
 	}
 	return nil
 }

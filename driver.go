@@ -91,27 +91,30 @@ func (c ShareChange) change() share.Change {
 // A shareStore is a ShareStore as package share sees it.
 type shareStore struct {
 	ShareStore
-	wrapper Store
+	reader shareReader
+}
+
+// A shareReader is asked for apart from the ShareStore, since a wrapper that keeps
+// writes back has a Shares of its own, which refuses until it has passed them on.
+type shareReader interface {
+	Shares(ctx context.Context, keys []Key) ([]SharedCounter, error)
 }
 
 // shareStores returns nils unless both stores keep shares.
 func shareStores(stores [2]Store) (shares [2]share.Store) {
 	for i, store := range stores {
-		inner, ok := unwrap[ShareStore](store)
+		inner, ok := As[ShareStore](store)
 		if !ok {
 			return [2]share.Store{}
 		}
-		shares[i] = shareStore{inner, store}
+		reader, _ := As[shareReader](store)
+		shares[i] = shareStore{inner, reader}
 	}
 	return shares
 }
 
 func (s shareStore) Shares(ctx context.Context, keys []driver.Key) ([]share.Counter, error) {
-	// A wrapper that is keeping writes back refuses to be read.
-	if _, err := s.wrapper.Lookup(ctx, nil); err != nil {
-		return nil, err
-	}
-	counters, err := s.ShareStore.Shares(ctx, driver.Map(keys, keyOf))
+	counters, err := s.reader.Shares(ctx, driver.Map(keys, keyOf))
 	return driver.Map(counters, func(c SharedCounter) share.Counter {
 		return share.Counter{Key: c.driver(), Value: c.value(), Shares: driver.Map(c.Shares, Share.share), Corrections: c.Corrections}
 	}), err

@@ -92,5 +92,8 @@ func standingOf(s redisholds.Standing) Standing {
 	return Standing{driver.Map(s.Days, usageOf), driver.Map(s.Holds, holdOf)}
 }
 
+// dateLayout implements redisLayout.
+func (s *RedisStore) dateLayout() string { return s.keys.date }
+
 // settlesIDs implements idSettler.
 func (s *RedisStore) settlesIDs() bool { return s.opts.Scripts }

@@ -19,6 +19,11 @@ const commitIDWindow = 15 * time.Minute
 // the write's id again. A commit then saves itself the cost of an id.
 type idSettler interface{ settlesIDs() bool }
 
+func settlesIDs(store Store) bool {
+	settler, ok := As[idSettler](store)
+	return !ok || settler.settlesIDs()
+}
+
 // A Reservation is room for an upload, held under a lease. End it with Commit
 // or Release; if neither comes, the room returns when the lease lapses. Its
 // methods are safe for concurrent use.
@@ -270,7 +275,7 @@ func (r *Reservation) firstCommit(ctx context.Context, id string, actual Usage) 
 		r.refresh(ctx)
 	}
 	w := Write{Key: Key{r.user, r.hold.Day}, Delta: actual, ID: id, IDWindow: c.opts.IDWindow, HoldID: r.hold.ID}
-	if settler, ok := c.store.(idSettler); id == "" && (!ok || settler.settlesIDs()) {
+	if id == "" && settlesIDs(c.store) {
 		w.ID, w.IDWindow = r.hold.ID, commitIDWindow
 	}
 	began := c.Now()

@@ -8,7 +8,7 @@ import (
 // A ShareStore is a [Store] that knows where its counts came from, so that a
 // [Switch] can merge several stores into it without lowering or doubling what
 // another wrote. All stores of this module are, and package storetest checks it.
-// A wrapper around one passes the ability on with a method Unwrap() Store.
+// Ask for it with [As].
 type ShareStore interface {
 	Store
 
@@ -58,16 +58,4 @@ type ShareChange struct {
 	// TTL, if positive, becomes the counter's expiry. Otherwise it keeps the one
 	// that it has, or gets a full one.
 	TTL time.Duration
-}
-
-// unwrap returns the first store that is a T, looking through wrappers.
-func unwrap[T any](store Store) (T, bool) {
-	for {
-		found, ok := store.(T)
-		wrapper, wraps := store.(interface{ Unwrap() Store })
-		if ok || !wraps {
-			return found, ok
-		}
-		store = wrapper.Unwrap()
-	}
 }

@@ -28,6 +28,22 @@ const (
 // write that fails with any error but [ErrOutcomeUnknown] has changed nothing.
 // Its errors wrap those of this package where one fits, or that of the context.
 // Later releases add no method to it.
+//
+// # Wrappers
+//
+// A wrapper that embeds a Store hides what else that store can do. Give it a method
+//
+//	Unwrap() Store
+//
+// and [As] finds those abilities again. Callers then reach the inner store around
+// the wrapper, so Unwrap is a promise that both hold the same data: the wrapper
+// passes every user, day, id and amount on unchanged. Tracing, metrics and retries
+// keep the promise. A wrapper that adds a tenant to user names does not, and must
+// have no Unwrap. Package storetest checks this. A wrapper that keeps writes back
+// must fail Lookup, and a [ShareStore.Shares] of its own, until it has passed them on.
+//
+// Without Unwrap, counts stay right. Some jobs are slower, and a few refuse a run
+// that they could not count right.
 type Store interface {
 	// Add counts one write. If that creates the counter, it sets the expiry,
 	// which later writes leave alone.
@@ -80,14 +96,13 @@ type Store interface {
 }
 
 // An IDFinder is a [Store] that can look event ids up. Package ingest needs that
-// to count in groups, and gives any other store each event under an id of its own.
-// All stores of this module are one, and package storetest checks it. A wrapper
-// around one passes the ability on with a method Unwrap() Store.
+// to count at full speed. All stores of this module are one, and package storetest
+// checks it. Ask for it with [As].
 type IDFinder interface {
 	Store
 
 	// FindIDs returns the state of each id, and changes nothing. A store that turns
-	// out to lack the ability returns [errors.ErrUnsupported], also for no ids.
+	// out to lack the ability returns [errors.ErrUnsupported].
 	FindIDs(ctx context.Context, ids []UserID) ([]IDState, error)
 }
 

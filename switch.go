@@ -82,7 +82,7 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 		o.Owns = func(string) bool { return true }
 	}
 	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
-	_, sharedFirst := unwrap[*RedisStore](leveldb)
+	_, sharedFirst := As[redisLayout](leveldb)
 	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb}, mirrorStore{redis}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
 		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
@@ -113,6 +113,16 @@ func (s *Switch) Stores() []Store {
 		return []Store{s.stores[mode.Lead]}
 	}
 	return []Store{s.stores[mode.Lead], s.stores[1-mode.Lead]}
+}
+
+// Idle returns the store that the mode leaves alone, or nil if it uses both. That
+// store keeps what it had, and a later mode may bring it back.
+func (s *Switch) Idle() Store {
+	mode := s.pair.Mode()
+	if mode.Mirrors {
+		return nil
+	}
+	return s.stores[1-mode.Lead]
 }
 
 // Flush mirrors the writes made so far and mends what the follower has missed.
@@ -244,13 +254,22 @@ func (s *Switch) ScanIDs(ctx context.Context, visit func([]SeenID) error) error 
 
 // FindIDs implements [IDFinder], if both stores do.
 func (s *Switch) FindIDs(ctx context.Context, ids []UserID) ([]IDState, error) {
-	lead := s.pair.Mode().Lead
-	leader, leaderFinds := unwrap[IDFinder](s.stores[lead])
-	if _, otherFinds := unwrap[IDFinder](s.stores[1-lead]); !leaderFinds || !otherFinds {
+	if !s.findsIDs() {
 		return nil, errors.ErrUnsupported
 	}
+	leader, _ := As[IDFinder](s.leader())
 	return leader.FindIDs(ctx, ids)
 }
+
+// findsIDs asks both stores, as either may lead by the time of the next lookup.
+func (s *Switch) findsIDs() bool {
+	_, first := As[IDFinder](s.stores[0])
+	_, second := As[IDFinder](s.stores[1])
+	return first && second
+}
+
+// settlesIDs implements idSettler.
+func (s *Switch) settlesIDs() bool { return settlesIDs(s.leader()) }
 
 // PutIDs implements [Store].
 func (s *Switch) PutIDs(ctx context.Context, ids []SeenID) error {

@@ -2,10 +2,14 @@ package offline
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/quota/quota"
 )
+
+// Unwrap returns the store behind s. See [quota.As].
+func (s *Store) Unwrap() quota.Store { return s.remote }
 
 // maintain runs a call that copies or corrects counters, which only Redis can
 // answer, and only when it has every write. A counter that was corrected to its
@@ -35,6 +39,20 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 func (s *Store) Lookup(ctx context.Context, keys []quota.Key) (counters []quota.Counter, err error) {
 	err = s.maintain(ctx, func() error {
 		counters, err = s.remote.Lookup(ctx, keys)
+		return err
+	})
+	return counters, err
+}
+
+// Shares is [quota.ShareStore.Shares] of the store behind s, for a [quota.Switch].
+// It returns [ErrPending] while writes wait.
+func (s *Store) Shares(ctx context.Context, keys []quota.Key) (counters []quota.SharedCounter, err error) {
+	remote, ok := quota.As[quota.ShareStore](s.remote)
+	if !ok {
+		return nil, errors.ErrUnsupported
+	}
+	err = s.maintain(ctx, func() error {
+		counters, err = remote.Shares(ctx, keys)
 		return err
 	})
 	return counters, err

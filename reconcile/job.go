@@ -56,7 +56,7 @@ func newJob(store quota.Store, opts *Options) (*job, error) {
 	}
 
 	stores := []quota.Store{store}
-	if both, ok := store.(*quota.Switch); ok {
+	if both, ok := quota.As[mirrored](store); ok {
 		stores = both.Stores()
 	}
 	j.began, j.report = o.Now(), &Report{Stores: make([]StoreReport, len(stores))}
@@ -109,10 +109,16 @@ func (j *job) advance(field *int64, n int) {
 	j.opts.OnProgress(j.progress)
 }
 
+// A mirrored store is a [quota.Switch], or a type that embeds one.
+type mirrored interface {
+	Stores() []quota.Store
+	Flush(ctx context.Context) error
+}
+
 // flush lets the writes that a Switch has queued land, lest they be taken for
 // missing and then count twice.
 func (j *job) flush(ctx context.Context) error {
-	if both, ok := j.store.(*quota.Switch); ok {
+	if both, ok := quota.As[mirrored](j.store); ok {
 		if err := both.Flush(ctx); err != nil {
 			return fmt.Errorf("waiting for the mirror: %w", err)
 		}

@@ -119,12 +119,9 @@ var madeIDTests = []test{
 		assert.Equal(f, usage(1, 10), f.get("{v}"))
 	}},
 	{"IDsCanBeFound", func(f *fixture) {
-		finder, ok := f.Store.(quota.IDFinder)
+		finder, ok := quota.As[quota.IDFinder](f.Store)
 		if !ok {
 			f.Skip("it is no IDFinder")
-		}
-		if _, err := finder.FindIDs(f.Context(), nil); errors.Is(err, errors.ErrUnsupported) {
-			f.Skip("it cannot find ids")
 		}
 		f.apply(upload("u", "done"), upload("u", madeID(0)))
 		require.NoError(f, f.Store.PutIDs(f.Context(), []quota.SeenID{{User: "u", ID: "unsure", Unsure: true}, {User: "u", ID: madeID(1), Unsure: true}}))
@@ -133,6 +130,9 @@ var madeIDTests = []test{
 			ids = append(ids, quota.UserID{User: "u", ID: id})
 		}
 		states, err := finder.FindIDs(f.Context(), append(ids, quota.UserID{User: "v", ID: "done"}))
+		if errors.Is(err, errors.ErrUnsupported) {
+			f.Skip("it cannot find ids")
+		}
 		require.NoError(f, err)
 		assert.Equal(f, []quota.IDState{
 			quota.IDCounted, quota.IDCounted, quota.IDUnsure, quota.IDUnsure, quota.IDAbsent, quota.IDAbsent, quota.IDAbsent,

@@ -89,7 +89,7 @@ var shareTests = []test{
 }
 
 func (f *fixture) shareStore() quota.ShareStore {
-	store, ok := f.Store.(quota.ShareStore)
+	store, ok := quota.As[quota.ShareStore](f.Store)
 	if !ok {
 		f.Skip("it is no ShareStore")
 	}

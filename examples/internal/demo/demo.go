@@ -73,7 +73,7 @@ func (c Config) WithStore(ctx context.Context, opts quota.Options, use func(*quo
 		return errors.Join(err, store.Close())
 	}
 	defer func() { err = errors.Join(err, client.Close()) }()
-	if inRedis, ok := store.(*quota.RedisStore); ok {
+	if inRedis, ok := quota.As[*quota.RedisStore](store); ok {
 		if err := inRedis.CheckFormat(ctx); err != nil {
 			return err
 		}
