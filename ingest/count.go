@@ -28,7 +28,7 @@ type sender struct {
 	*Ingester
 	write    func(context.Context, []quota.Event) ([]quota.Result, error)
 	patience time.Duration // zero has no end
-	pace     pace
+	timing   timing
 
 	texts                  rereader
 	bad                    badRows
@@ -100,7 +100,7 @@ func (s *sender) send(ctx context.Context, state *sending) {
 	var events []event
 	for positions := state.take(); len(positions) > 0; positions = state.take() {
 		for some := range slices.Chunk(positions, callEvents) {
-			if s.pace == whenFull && !state.note(nil, ctx.Err()) {
+			if s.timing == whenFull && !state.note(nil, ctx.Err()) {
 				return
 			}
 			events = state.events(events[:0], some)

@@ -38,7 +38,7 @@ func TestFilesWaitOutAnOutageWithinTheirPatience(t *testing.T) {
 		j := newJob(t, downFor(store, time.Hour), nil, Options{})
 		start := time.Now()
 		require.ErrorIs(t, j.Files(t.Context(), path), quota.ErrUnavailable)
-		assert.InDelta(t, defaultRetryFor, time.Since(start), float64(lastPause))
+		assert.InDelta(t, defaultRetryFor, time.Since(start), float64(storeBackoff.Longest))
 		assert.Empty(t, j.rejects)
 
 		require.NoError(t, newJob(t, downFor(store, 16*time.Second), nil, Options{}).Files(t.Context(), path))

@@ -10,11 +10,11 @@ import (
 	"github.com/quota/quota/internal/text"
 )
 
-// A pace says when a group is sent.
-type pace uint8
+// A timing says when a group is sent.
+type timing uint8
 
 const (
-	streamed pace = iota // as soon as the store is free
+	streamed timing = iota // as soon as the store is free
 	// whenFull is for input that can be read again. An interrupt does not wait for
 	// the rest of such a group.
 	whenFull
@@ -22,7 +22,7 @@ const (
 
 // A feed fills one group while another is being counted.
 type feed struct {
-	pace    pace
+	timing  timing
 	mu      sync.Mutex
 	changed sync.Cond
 	filling *group
@@ -46,7 +46,7 @@ func (f *feed) add(b *batch) error {
 }
 
 func (f *feed) ready() bool {
-	return f.ended || f.filling.full() || f.pace == streamed && !f.filling.isEmpty()
+	return f.ended || f.filling.full() || f.timing == streamed && !f.filling.isEmpty()
 }
 
 // swap returns the next group to count, which is empty after the last.
@@ -69,8 +69,8 @@ func (f *feed) change(change func()) {
 }
 
 // importer returns a sender for files or a stream.
-func (in *Ingester) importer(pace pace) *sender {
-	return &sender{Ingester: in, write: in.client.Import, patience: in.opts.RetryFor, pace: pace}
+func (in *Ingester) importer(timing timing) *sender {
+	return &sender{Ingester: in, write: in.client.Import, patience: in.opts.RetryFor, timing: timing}
 }
 
 // run counts what produce emits.
@@ -78,10 +78,10 @@ func (s *sender) run(ctx context.Context, produce func(ctx context.Context, emit
 	producing, stop := context.WithCancel(ctx)
 	defer stop()
 	most := fileEvents
-	if s.pace == streamed {
+	if s.timing == streamed {
 		most = streamEvents
 	}
-	f := &feed{pace: s.pace, filling: s.newGroup(most)}
+	f := &feed{timing: s.timing, filling: s.newGroup(most)}
 	f.changed.L = &f.mu
 	defer s.texts.close()
 

@@ -39,7 +39,9 @@ type checkedFile struct {
 // edited or appended to counts in full again. A later run that selects other such
 // rows counts only the new ones, or fails with [ErrOtherRows].
 func (in *Ingester) Files(ctx context.Context, paths ...string) error {
-	in.chooseWay(ctx)
+	if err := in.chooseFinderPatiently(ctx); err != nil {
+		return err
+	}
 	var kept spool
 	defer kept.close()
 	files, err := in.check(ctx, paths, &kept)
@@ -90,7 +92,7 @@ func (in *Ingester) check(ctx context.Context, paths []string, spool *spool) ([]
 		if err != nil {
 			return nil, err
 		}
-		if file.way != byRow && found.onlySums && kept+found.sums.size <= sumsBytes {
+		if file.method != byRow && found.onlySums && kept+found.sums.size <= sumsBytes {
 			file.sums, kept = &found.sums, kept+found.sums.size
 			file.sums.index, file.sums.ofDay = nil, nil
 		}
@@ -152,7 +154,7 @@ func (in *Ingester) emitFile(ctx context.Context, file *checkedFile, spool *spoo
 	}
 	var sums summer
 	digest, err := in.scanFile(ctx, file, file.rowPrefix, func(b *batch) error {
-		if file.way != byRow {
+		if file.method != byRow {
 			sums.take(b)
 		}
 		if err := emit(b); err != nil || !sums.full() {

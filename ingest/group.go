@@ -2,8 +2,6 @@ package ingest
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -53,27 +51,6 @@ type entry struct {
 type source struct {
 	name, header string
 	file         *checkedFile
-}
-
-// chooseWay finds out, once, whether the store can take groups.
-func (in *Ingester) chooseWay(ctx context.Context) {
-	if in.chosen || in.opts.DryRun {
-		return
-	}
-	in.chosen = true
-	for store := in.client.Store(); ; {
-		if finder, ok := store.(quota.IDFinder); ok {
-			if _, err := finder.FindIDs(ctx, nil); !errors.Is(err, errors.ErrUnsupported) {
-				in.finder, in.decoder.compact = finder, true
-			}
-			return
-		}
-		wrapper, ok := store.(interface{ Unwrap() quota.Store })
-		if !ok {
-			return
-		}
-		store = wrapper.Unwrap()
-	}
 }
 
 func (in *Ingester) newGroup(most int) *group {

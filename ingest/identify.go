@@ -30,8 +30,19 @@ func (f fingerprint) id() string {
 	return shortID(sum[:])
 }
 
-// shortID keeps 96 bits, since every id takes room in the store.
-func shortID(sum []byte) string { return base64.RawURLEncoding.EncodeToString(sum[:12]) }
+// shortIDBytes keeps 96 bits of a hash, since every id takes room in the store.
+const shortIDBytes = 12
+
+func shortID(sum []byte) string { return base64.RawURLEncoding.EncodeToString(sum[:shortIDBytes]) }
+
+// debitSuffix follows the former id of a change in that of its debit.
+const debitSuffix = "-"
+
+// mayBeFormerID reports whether id has the length of a change's former id.
+func mayBeFormerID(id string) bool {
+	length := base64.RawURLEncoding.EncodedLen(shortIDBytes)
+	return len(id) == length || len(id) > length && id[length:] == debitSuffix
+}
 
 // rowID is the id of a file's row that has none of its own, where it is not summed.
 func rowID(digest string, number int64) string { return digest + strconv.FormatInt(number, 36) }
@@ -100,7 +111,7 @@ func (o *nameOrder) of(image table.Object) []int {
 func (d *decoder) name(e *event, id changeID, isDebit bool) {
 	hash := id.sum[:8]
 	if isDebit {
-		hash, id.former = id.sum[8:], id.former+"-"
+		hash, id.former = id.sum[8:], id.former+debitSuffix
 	}
 	if e.ID = id.former; d.compact {
 		e.ID, e.former = compactid.New(id.day, hash).String(), id.former

@@ -123,8 +123,10 @@ type Ingester struct {
 	checked, done int64
 	answered      atomic.Bool // whether the store ever has
 	// finder is nil for a store that gets each event by itself.
-	finder quota.IDFinder
-	chosen bool
+	finder idFinder
+	// consuming is set once Messages has chosen the finder. A scan for each call
+	// would cost too much.
+	consuming bool
 
 	logged []string
 

@@ -26,7 +26,9 @@ type Message struct {
 //
 // Ids are remembered for the client's [quota.Options.IDWindow].
 func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
-	in.chooseWay(ctx)
+	if err := in.beginConsuming(ctx); err != nil {
+		return err
+	}
 	var (
 		b batch
 		g = in.newGroup(len(messages))
@@ -54,6 +56,25 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 	in.logNotes(slog.LevelInfo, "quota: assumed", in.reading.Notes.Assumptions())
 	in.logNotes(slog.LevelWarn, "quota: check the input", in.reading.Notes.Warnings())
 	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, g)
+}
+
+func (in *Ingester) beginConsuming(ctx context.Context) error {
+	if in.consuming {
+		return nil
+	}
+	backoff := storeBackoff
+	err := in.chooseFinder(ctx)
+	if errors.Is(err, quota.ErrUnavailable) {
+		in.opts.Logger.Warn("quota: waiting for the store", "error", err)
+	}
+	for errors.Is(err, quota.ErrUnavailable) {
+		if !backoff.Wait(ctx) {
+			return stoppedWaiting(ctx)
+		}
+		err = in.chooseFinder(ctx)
+	}
+	in.consuming = err == nil
+	return err
 }
 
 // Table returns the first table whose changes counted, or "". A consumer keeps it

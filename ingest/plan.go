@@ -27,16 +27,16 @@ const (
 	markBits = 64
 )
 
-// A way is how a file's rows without ids count.
-type way uint8
+// A method is how a file's rows without ids count.
+type method uint8
 
 const (
-	byRow    way = iota // each under an id of its own
-	bySum               // see summer
-	repeated            // not at all, as all have counted
+	byRow    method = iota // each under an id of its own
+	bySum                  // see summer
+	repeated               // not at all, as all have counted
 )
 
-// A plan is a way that cannot double what an earlier run counted.
+// A plan is a method that cannot double what an earlier run counted.
 //
 // The ids of sums mean the same only while the same rows go into them, and those of
 // rows only under the same digest. So a run marks the file with a hash of its plan,
@@ -44,8 +44,10 @@ const (
 // each bit of the hash. A run writes its mark and then reads it, so that of two which
 // differ at least one sees the other.
 type plan struct {
-	way       way
+	method    method
 	rowPrefix string // of the rows' ids, if they have any
+	// sumPrefix goes into the ids of the sums.
+	sumPrefix fingerprint
 	// names are the file's digest, and the one that it has undecoded if that differs.
 	names  []string
 	mark   uint64 // zero if it needs none
@@ -106,11 +108,11 @@ func (in *Ingester) choosePlan(ctx context.Context, file *checkedFile, found *su
 	if err != nil {
 		return err
 	}
-	sumsMark := markOf("sums", file.digest, strconv.FormatUint(found.sums.grouping, 36), strconv.FormatUint(found.sums.owners, 36))
-	if stored == (marks{}) {
-		err = in.planAnew(ctx, file, found, sumsMark)
-	} else {
-		err = in.planAgain(ctx, file, stored, sumsMark)
+	switch {
+	case stored != marks{}:
+		err = in.planAgain(ctx, file, stored, &found.sums)
+	case in.findsLive(): // Otherwise this run could not see the mark of one that races it.
+		err = in.planAnew(ctx, file, found)
 	}
 	if err == nil && !sameRecords && file.rowPrefix == file.names[1] {
 		err = file.otherRows()
@@ -119,7 +121,7 @@ func (in *Ingester) choosePlan(ctx context.Context, file *checkedFile, found *su
 }
 
 // planAnew goes on row by row where a run that leaves no mark has begun so.
-func (in *Ingester) planAnew(ctx context.Context, file *checkedFile, found *survey, sumsMark uint64) error {
+func (in *Ingester) planAnew(ctx context.Context, file *checkedFile, found *survey) error {
 	if file.read < summedFrom && len(file.names) == 1 {
 		return nil
 	}
@@ -133,16 +135,43 @@ func (in *Ingester) planAnew(ctx context.Context, file *checkedFile, found *surv
 			return nil
 		}
 	}
-	if file.mark = markOf("rows", file.digest); file.read >= summedFrom {
-		file.way, file.rowPrefix, file.mark = bySum, "", sumsMark
+	if file.read >= summedFrom {
+		file.plan = file.summed(&found.sums)
+	} else {
+		file.mark = markOf("rows", file.digest)
 	}
 	return nil
 }
 
-func (in *Ingester) planAgain(ctx context.Context, file *checkedFile, stored marks, sumsMark uint64) error {
-	if stored.allow(sumsMark) {
-		file.way, file.rowPrefix, file.mark = bySum, "", sumsMark
-		return nil
+// summed returns the plan that counts a file by its sums. Their ids depend on the rows
+// that were selected. For example, two machines count the rows of one file with
+// region=eu and with region=us, each into a LevelDB of its own, and mirror them to one
+// Redis. There the first sum of one must not pass for a repeat of the other's.
+func (file *checkedFile) summed(sums *summer) plan {
+	p := file.summedUnder("selected sums", sums)
+	p.sumPrefix = p.sumPrefix.with(strconv.FormatUint(p.mark, 36))
+	return p
+}
+
+// formerlySummed is summed as format 2 has it, where the ids depend on the file alone.
+func (file *checkedFile) formerlySummed(sums *summer) plan { return file.summedUnder("sums", sums) }
+
+func (file *checkedFile) summedUnder(kind string, sums *summer) plan {
+	return plan{
+		method:    bySum,
+		sumPrefix: fingerprint{}.with("sum", file.digest, file.borrowed),
+		names:     file.names,
+		mark:      markOf(kind, file.digest, strconv.FormatUint(sums.grouping, 36), strconv.FormatUint(sums.owners, 36)),
+		owners:    file.owners,
+	}
+}
+
+func (in *Ingester) planAgain(ctx context.Context, file *checkedFile, stored marks, sums *summer) error {
+	for _, summed := range []plan{file.summed(sums), file.formerlySummed(sums)} {
+		if stored.allow(summed.mark) {
+			file.plan = summed
+			return nil
+		}
 	}
 	for _, name := range file.names {
 		if mark := markOf("rows", name); stored.allow(mark) {
@@ -154,7 +183,7 @@ func (in *Ingester) planAgain(ctx context.Context, file *checkedFile, stored mar
 	if err == nil && !done {
 		err = file.otherRows()
 	}
-	file.way, file.rowPrefix = repeated, ""
+	file.method, file.rowPrefix = repeated, ""
 	return err
 }
 

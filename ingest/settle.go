@@ -8,12 +8,10 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
-const (
-	firstPause = 20 * time.Millisecond
-	lastPause  = 2 * time.Second
-)
+var storeBackoff = pace.Backoff{First: 20 * time.Millisecond, Longest: 2 * time.Second}
 
 var errFormerUnsure = fmt.Errorf("%w: a try under the event's former id got no answer", quota.ErrOutcomeUnknown)
 
@@ -75,7 +73,7 @@ func (s *sender) findFormer(ctx context.Context, events []event) ([]quota.IDStat
 // patiently repeats a call that is safe to repeat, for as long as files wait for a store.
 func (in *Ingester) patiently(ctx context.Context, call func() error) error {
 	start := time.Now()
-	for pause := firstPause; ; pause = min(2*pause, lastPause) {
+	for backoff := storeBackoff; ; {
 		err := call()
 		if err == nil {
 			in.answered.Store(true)
@@ -86,12 +84,14 @@ func (in *Ingester) patiently(ctx context.Context, call func() error) error {
 		if !errors.Is(err, quota.ErrUnavailable) || !in.answered.Load() || time.Since(start) > in.opts.RetryFor {
 			return err
 		}
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("stopped while waiting for the store: %w", ctx.Err())
-		case <-time.After(pause):
+		if !backoff.Wait(ctx) {
+			return stoppedWaiting(ctx)
 		}
 	}
+}
+
+func stoppedWaiting(ctx context.Context) error {
+	return fmt.Errorf("stopped while waiting for the store: %w", ctx.Err())
 }
 
 // refused reports whether the fault lies with one event or its counter.
@@ -109,7 +109,7 @@ func (s *sender) settle(ctx context.Context, events []event) ([]quota.Result, er
 	steady := context.WithoutCancel(ctx)
 	results := s.apply(steady, events)
 	start, askedAgain, warned := time.Now(), false, false
-	for pause := firstPause; ; pause = min(2*pause, lastPause) {
+	for backoff := storeBackoff; ; {
 		pending, again := unsettled(events, results)
 		if len(pending) < len(events) {
 			s.answered.Store(true)
@@ -129,10 +129,8 @@ func (s *sender) settle(ctx context.Context, events []event) ([]quota.Result, er
 			s.opts.Logger.Warn("quota: waiting for the store", "error", outage)
 		}
 		askedAgain = outage == nil
-		select {
-		case <-ctx.Done():
-			return results, fmt.Errorf("stopped while waiting for the store: %w", ctx.Err())
-		case <-time.After(pause):
+		if !backoff.Wait(ctx) {
+			return results, stoppedWaiting(ctx)
 		}
 		retried := s.apply(steady, again)
 		for n, i := range pending {

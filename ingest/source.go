@@ -21,7 +21,9 @@ const shownRejects = 10
 //
 // When ctx ends, Stream returns without waiting for a Read of r.
 func (in *Ingester) Stream(ctx context.Context, name string, r io.Reader) error {
-	in.chooseWay(ctx)
+	if err := in.chooseFinderPatiently(ctx); err != nil {
+		return err
+	}
 	return in.importer(streamed).run(ctx, func(ctx context.Context, emit func(*batch) error) error {
 		piped, pipe := io.Pipe()
 		defer piped.Close()

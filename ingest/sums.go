@@ -121,11 +121,12 @@ func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) err
 		b.reset()
 		b.file = file
 		for _, sum := range some {
-			if file.way == repeated {
+			if file.method == repeated {
 				in.noteRepeats(int64(sum.events))
 				continue
 			}
-			parts, number = parts[:0].with("sum", file.digest, file.borrowed, strconv.FormatInt(number, 36)), number+1
+			parts = append(parts[:0], file.sumPrefix...).with(strconv.FormatInt(number, 36))
+			number++
 			b.records = append(b.records, record{source: file.Path, line: sum.line})
 			e := b.add()
 			e.Event, e.summed = quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: parts.id()}, sum.events

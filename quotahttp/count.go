@@ -78,8 +78,9 @@ func (m *Middleware) retryLater(ctx context.Context, c *charge) bool {
 		m.log(ctx, slog.LevelWarn, "quotahttp: an upload is not counted yet", c)
 		patience, cancel := context.WithTimeout(m.closing, m.opts.RetryFor)
 		defer cancel()
-		for pause := 100 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
-			last := !pace.Sleep(patience, pause)
+		backoff := pace.Backoff{First: 100 * time.Millisecond, Longest: 2 * time.Second}
+		for {
+			last := !backoff.Wait(patience)
 			if !m.try(ctx, c) || last {
 				break
 			}

@@ -116,11 +116,12 @@ func (r *Reaper) tryLocked(ctx context.Context, key string, f func(context.Conte
 
 // locked is tryLocked that waits for its turn.
 func (r *Reaper) locked(ctx context.Context, key string, f func(context.Context) error) error {
-	for pause := time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
+	backoff := pace.Backoff{First: time.Millisecond, Longest: 100 * time.Millisecond}
+	for {
 		if err := r.tryLocked(ctx, key, f); !errors.Is(err, errLocked) {
 			return err
 		}
-		if !pace.Sleep(ctx, pause) {
+		if !backoff.Wait(ctx) {
 			return ctx.Err()
 		}
 	}

@@ -25,7 +25,8 @@ type doubt struct{ since, due time.Time }
 
 func (m *mirror) runMender() {
 	var reported int64
-	for rest := mendEvery; m.awaitWork() && pace.Sleep(m.ctx, rest); {
+	backoff := pace.Backoff{First: mendEvery, Longest: mendAtLeast}
+	for m.awaitWork() && backoff.Wait(m.ctx) {
 		if missed := m.missed.Load(); missed > reported && m.outage.Err() == nil {
 			reported = missed
 			m.warn("quota: mending writes that the following store missed", "missed_in_all", missed)
@@ -37,8 +38,8 @@ func (m *mirror) runMender() {
 		if err == nil {
 			err = cmp.Or(m.recheck(m.ctx, false), m.compareSamples())
 		}
-		if rest = min(2*rest, mendAtLeast); err == nil {
-			rest = mendEvery
+		if err == nil {
+			backoff.Reset()
 		}
 	}
 }

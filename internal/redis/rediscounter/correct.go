@@ -43,8 +43,8 @@ func (c *Counters) Correct(ctx context.Context, corrections []Correction) (errs 
 	defer c.pipe.Leave()
 	redispipe.ByNode(ctx, c.pipe, corrections, func(f *Correction) string { return f.Key }, func(node []*Correction) {
 		for page := range slices.Chunk(node, pageSize) {
-			backoff := c.pipe.Backoff(2 * lockLife)
-			for page = c.correctUnlocked(ctx, page); len(page) > 0 && backoff.Wait(ctx); {
+			tries := c.pipe.Tries(2 * lockLife)
+			for page = c.correctUnlocked(ctx, page); len(page) > 0 && tries.Wait(ctx); {
 				page = c.correctUnlocked(ctx, page)
 			}
 			for _, f := range page {

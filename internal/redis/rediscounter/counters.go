@@ -156,7 +156,7 @@ func (c *Counters) applyPage(ctx context.Context, page []*call) {
 		defer increments.Put(open[i])
 		c.load(open[i], w)
 	}
-	for backoff := c.pipe.Backoff(claimWait); len(open) > 0; {
+	for tries := c.pipe.Tries(claimWait); len(open) > 0; {
 		open = c.claim(ctx, open)
 		c.allowSums(open)
 		cmds := make([]*redispipe.Command, 0, 3*len(open))
@@ -164,7 +164,7 @@ func (c *Counters) applyPage(ctx context.Context, page []*call) {
 			cmds = append(cmds, inc.commands()...)
 		}
 		c.pipe.Run(ctx, cmds)
-		if open = c.finish(open); len(open) > 0 && !backoff.Wait(ctx) {
+		if open = c.finish(open); len(open) > 0 && !tries.Wait(ctx) {
 			c.giveUp(open)
 			return
 		}

@@ -20,6 +20,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/quota/quota/internal/concurrent/pace"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
@@ -204,8 +205,10 @@ func (k *Keeper) Repair(expiries ...Expiry) {
 		}
 		// The first part of a write that was cut off may still be on its way.
 		k.Pipe.Background(func(ctx context.Context) {
-			for pause, open := 100*time.Millisecond, true; open && len(expiries) > 0 && pause < time.Minute; pause *= 4 {
-				open = k.Pipe.Pause(ctx, pause)
+			const tries = 9 // in about 50 seconds
+			backoff := pace.Backoff{First: 100 * time.Millisecond, Longest: time.Minute}
+			for try, open := 0, true; open && len(expiries) > 0 && try < tries; try++ {
+				open = k.Pipe.Pause(ctx, backoff.Next())
 				expiries = k.SetMissing(ctx, expiries...)
 			}
 		})

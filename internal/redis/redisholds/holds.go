@@ -70,7 +70,7 @@ func (u Holds) Reserve(ctx context.Context, h driver.Hold, admit func(Standing) 
 	if admit == nil {
 		return u.renew(ctx, expiry, h)
 	}
-	for backoff := pipe.Backoff(contentionWait); ; {
+	for tries := pipe.Tries(contentionWait); ; {
 		t := newTrip().place(expiry, h)
 		abandon := func() { // nobody will end the hold, so it goes as soon as Redis can be reached
 			if t.hset.MayHaveRun() {
@@ -93,15 +93,15 @@ func (u Holds) Reserve(ctx context.Context, h driver.Hold, admit func(Standing) 
 		if pipe.Do(ctx, []*redispipe.Command{remove}, abandon) != nil || remove.Err() != nil || remove.Doubt() != nil {
 			return nil // the refusal stands
 		}
-		if fits, err := u.awaitRoom(ctx, h.ID, standing, admit, &backoff); !fits {
+		if fits, err := u.awaitRoom(ctx, h.ID, standing, admit, &tries); !fits {
 			return err
 		}
 	}
 }
 
 // awaitRoom looks again while other holds are all that is in the way.
-func (u Holds) awaitRoom(ctx context.Context, holdID string, last Standing, admit func(Standing) bool, backoff *redispipe.Backoff) (bool, error) {
-	for admit(Standing{Days: last.Days}) && backoff.Wait(ctx) {
+func (u Holds) awaitRoom(ctx context.Context, holdID string, last Standing, admit func(Standing) bool, tries *redispipe.Tries) (bool, error) {
+	for admit(Standing{Days: last.Days}) && tries.Wait(ctx) {
 		now, err := u.look(ctx, holdID)
 		if err != nil || admit(now) {
 			return err == nil, err

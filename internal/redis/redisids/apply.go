@@ -99,12 +99,12 @@ func (c call) queues() (queues []queue) {
 // onNode counts all that it can before it waits for another writer, who may be
 // waiting too. A deferred write has the result that stands if time runs out.
 func (c call) onNode(ctx context.Context, queues []*queue) {
-	for backoff := c.Pipe.Backoff(claimWait); ; {
+	for tries := c.Pipe.Tries(claimWait); ; {
 		if !c.drain(ctx, slices.Clone(queues)) {
 			return
 		}
 		queues = slices.DeleteFunc(queues, func(q *queue) bool { return len(q.deferred) == 0 })
-		if len(queues) == 0 || !backoff.Wait(ctx) {
+		if len(queues) == 0 || !tries.Wait(ctx) {
 			return
 		}
 		for _, q := range queues {

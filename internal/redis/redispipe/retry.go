@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"sync"
 	"time"
+
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 const (
@@ -86,14 +88,14 @@ func (p *Pipe) Finish(ctx context.Context, r *Request) {
 // Run sends cmds in order, follows redirects, and retries what is safe to. It
 // starts no try after ctx has ended, but waits for one that is under way.
 func (p *Pipe) Run(ctx context.Context, cmds []*Command) {
-	backoff := p.Backoff(p.retryBudget(ctx))
+	tries := p.Tries(p.retryBudget(ctx))
 	for hops := 0; ; hops++ {
 		due, pause := dueCommands(cmds)
 		if len(due) == 0 {
 			return
 		}
 		if pause || hops > maxHops {
-			if hops = 0; !backoff.Wait(ctx) {
+			if hops = 0; !tries.Wait(ctx) {
 				return
 			}
 		}
@@ -153,31 +155,34 @@ func (p *Pipe) send(ctx context.Context, cmds []*Command) {
 	}
 }
 
-// A Backoff paces the tries of something that is expected to pass.
-type Backoff struct {
+// Tries paces the tries of something that is expected to pass, within a budget of time.
+type Tries struct {
 	pipe    *Pipe
+	backoff pace.Backoff
 	budget  time.Duration
 	began   time.Time
-	pause   time.Duration
 	lastTry bool
 }
 
-// Backoff returns pauses that grow, for up to budget from the first.
-func (p *Pipe) Backoff(budget time.Duration) Backoff { return Backoff{pipe: p, budget: budget} }
+// Tries allows tries for up to budget from the first pause.
+func (p *Pipe) Tries(budget time.Duration) Tries {
+	return Tries{pipe: p, budget: budget, backoff: pace.Backoff{First: firstPause, Longest: longestPause}}
+}
 
 // Wait pauses, and reports whether there is time for another try.
-func (b *Backoff) Wait(ctx context.Context) bool {
-	if b.pause == 0 {
-		b.began = time.Now()
+func (t *Tries) Wait(ctx context.Context) bool {
+	if t.began.IsZero() {
+		t.began = time.Now()
 	}
-	b.pause = min(max(2*b.pause, firstPause), longestPause)
-	pause := b.pause/2 + rand.N(b.pause/2)
+	// Callers that failed together must not all try again together.
+	half := t.backoff.Next() / 2
+	pause := half + rand.N(half)
 	// Stopping short of the deadline lets the caller report the real cause.
 	deadline, hasDeadline := ctx.Deadline()
-	if b.lastTry || time.Since(b.began)+pause > b.budget || hasDeadline && time.Until(deadline) < pause {
+	if t.lastTry || time.Since(t.began)+pause > t.budget || hasDeadline && time.Until(deadline) < pause {
 		return false
 	}
-	b.lastTry = !b.pipe.Pause(ctx, pause)
+	t.lastTry = !t.pipe.Pause(ctx, pause)
 	return ctx.Err() == nil
 }
 

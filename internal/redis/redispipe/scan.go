@@ -57,13 +57,13 @@ func (p *Pipe) scanPrimary(ctx context.Context, primary Primary, match string, v
 
 // retry repeats a step of a scan while its server cannot be reached.
 func (p *Pipe) retry(ctx context.Context, step func() error) error {
-	for backoff := p.Backoff(p.retryBudget(ctx)); ; {
+	for tries := p.Tries(p.retryBudget(ctx)); ; {
 		err := step()
 		if err == nil {
 			return nil
 		}
 		lasting := isLasting(err) || errors.Is(err, errReplaced) || errors.Is(err, ErrOneNode) || errors.Is(err, ErrResharding)
-		if lasting || !backoff.Wait(ctx) {
+		if lasting || !tries.Wait(ctx) {
 			return Unavailable(fmt.Errorf("scan: %w", cmp.Or(ctx.Err(), err)))
 		}
 	}

@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"testing"
 	"time"
+
+	"github.com/quota/quota/internal/concurrent/pace"
 )
 
 // Lacks skips a test that this machine cannot run, or fails it if
@@ -56,7 +58,8 @@ func Listen(tb testing.TB) net.Listener {
 func Await(tb testing.TB, what string, check func() error) {
 	tb.Helper()
 	deadline := time.Now().Add(time.Minute)
-	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+	backoff := pace.Backoff{First: time.Millisecond, Longest: 50 * time.Millisecond}
+	for {
 		err := check()
 		if err == nil {
 			return
@@ -64,6 +67,6 @@ func Await(tb testing.TB, what string, check func() error) {
 		if time.Now().After(deadline) {
 			tb.Fatalf("gave up waiting for %s: %v", what, err)
 		}
-		time.Sleep(pause)
+		time.Sleep(backoff.Next())
 	}
 }
