@@ -11,11 +11,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
+	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/migrate/share"
 )
 
 // Options configure [User]. The zero value is a dry run.
@@ -44,7 +47,8 @@ type Report struct {
 	// hash tag, and expire, but are of no kind that this version writes. They are
 	// removed, since a later version may have written them.
 	Unknown Keys `json:"unknown"`
-	// Kept are such keys without an expiry, which quota never writes. They stay.
+	// Kept are keys that start so and have no expiry, which quota never writes. They
+	// stay, unless they are counters.
 	Kept Keys `json:"kept"`
 }
 
@@ -60,9 +64,9 @@ type Eraser interface {
 	Erase(ctx context.Context, user string, apply bool) (Count, error)
 }
 
-// User erases user from store and from all stores behind it: those of a
-// [quota.Switch] in its present mode, and the one that a method Unwrap returns.
-// Each must be a [quota.RedisStore] or an [Eraser], or nothing is removed.
+// User erases user from store and from all stores behind it: both of a
+// [quota.Switch], and the one that a method Unwrap returns. Each that is in use
+// must be a [quota.RedisStore] or an [Eraser], or nothing is removed.
 //
 // It scans the store, or in a cluster the user's shard. After an error, part may
 // be removed. It is safe to repeat. opts may be nil.
@@ -102,6 +106,9 @@ func (j *job) plan(store quota.Store) error {
 		for _, inner := range store.Stores() {
 			err = errors.Join(err, j.plan(inner))
 		}
+		if store.Idle() != nil {
+			j.planIdle(store)
+		}
 		return err
 	case *quota.RedisStore:
 		if j.Redis == nil || j.hasRedis {
@@ -128,6 +135,53 @@ func (j *job) plan(store quota.Store) error {
 	return nil
 }
 
+// planIdle adds steps for the store that a Switch does not use now, from which a
+// later mode would bring the user back.
+func (j *job) planIdle(both *quota.Switch) {
+	leader, idle := both.Stores()[0], both.Idle()
+	first := len(j.steps)
+	if cannotErase := j.plan(idle); cannotErase != nil {
+		j.steps = append(j.steps[:first], func(ctx context.Context) error { return j.requireAbsent(ctx, idle, cannotErase) })
+	}
+	for i, step := range j.steps[first:] {
+		j.steps[first+i] = func(ctx context.Context) error {
+			err := step(ctx)
+			if err == nil || isUnreachable(err) && wasNeverLinked(ctx, leader) {
+				return nil
+			}
+			return fmt.Errorf("the store that is idle in mode %s: %w", both.Mode(), err)
+		}
+	}
+}
+
+// requireAbsent returns cannotErase if store has a counter of the user.
+func (j *job) requireAbsent(ctx context.Context, store quota.Store, cannotErase error) error {
+	return store.Scan(ctx, quota.Day{}, quota.Day{}, func(page []quota.Counter) error {
+		if slices.ContainsFunc(page, func(c quota.Counter) bool { return c.User == j.user }) {
+			return cannotErase
+		}
+		return nil
+	})
+}
+
+func isUnreachable(err error) bool {
+	_, isNetwork := errors.AsType[net.Error](err)
+	return isNetwork || errors.Is(err, quota.ErrUnavailable)
+}
+
+// wasNeverLinked reports whether store is known not to have been copied to or from another.
+func wasNeverLinked(ctx context.Context, store quota.Store) bool {
+	keeper, ok := quota.As[quota.ShareStore](store)
+	if !ok {
+		return false
+	}
+	records, err := keeper.Records(ctx)
+	return err == nil && !share.Records(records).HasPeers()
+}
+
 func (c *Count) add(more Count) {
-	*c = Count{c.Counters + more.Counters, c.IDs + more.IDs, c.Holds + more.Holds, c.Records + more.Records}
+	c.Counters += more.Counters
+	c.IDs += more.IDs
+	c.Holds += more.Holds
+	c.Records += more.Records
 }

@@ -184,6 +184,24 @@ func TestKeysOfOtherKinds(t *testing.T) {
 	assert.ElementsMatch(t, []string{"{u}:profile", "cart:{u}"}, server.Admin.Keys(t.Context(), "*").Val())
 }
 
+func TestAnotherProgramsKeysThatLookLikeOursStay(t *testing.T) {
+	server := redistest.Start(t)
+	store := quotatest.RedisStore(t, server.Admin, quota.RedisOptions{})
+	server.Do("set", "{42}:lock:order", "1")
+	server.Do("hset", "{42}:holds", "seat", "7A")
+	server.Do("set", "{42}:lock:cart", "1", "ex", 3600)
+	server.Do("set", "{42}:shares:20260301", "3", "ex", 3600)
+	foreign := []string{"{42}:lock:order", "{42}:holds", "{42}:lock:cart", "{42}:shares:20260301"}
+	require.NoError(t, quotatest.On(t, store).Send(t.Context(), "42", "event").Err)
+
+	for _, apply := range []bool{false, true} {
+		report := mustErase(t, store, "42", erase.Options{Redis: server.Admin, Apply: apply, KeepUnknown: true})
+		assert.Equal(t, erase.Count{Counters: 1, IDs: 1}, report.Count)
+		assert.ElementsMatch(t, foreign, report.Kept.Names)
+	}
+	assert.ElementsMatch(t, foreign, server.Admin.Keys(t.Context(), "*").Val())
+}
+
 func TestAUserWithManyPagesOfIDs(t *testing.T) {
 	server := redistest.Start(t)
 	ids := make([]quota.SeenID, 3000)
@@ -245,6 +263,59 @@ func TestBehindASwitch(t *testing.T) {
 	assert.Empty(t, server.Admin.Keys(t.Context(), "{al}*").Val())
 	assert.Zero(t, mustErase(t, local, "al", erase.Options{}))
 	assert.Contains(t, traces(t, shared), "alice")
+}
+
+func TestAUserErasedInRedisOnlyStaysErasedOnTheWayBack(t *testing.T) {
+	server, local := redistest.Start(t), levelDB(t, t.TempDir(), nil)
+	shared := quotatest.RedisStore(t, server.Admin, quota.RedisOptions{})
+	both, err := quota.NewSwitch(local, shared, quota.Both, &quota.SwitchOptions{Logger: quotatest.Quiet, Timeout: time.Minute})
+	require.NoError(t, err)
+	defer both.Close()
+	moveTo := func(modes ...quota.Mode) {
+		for _, mode := range modes {
+			require.NoError(t, both.SetMode(mode))
+		}
+	}
+	for _, user := range []string{"al", "alice"} {
+		require.NoError(t, quotatest.On(t, both).Send(t.Context(), user, "event").Err)
+	}
+	moveTo(quota.BothRedisFirst, quota.RedisOnly)
+
+	mustErase(t, both, "al", erase.Options{Redis: server.Admin, Apply: true})
+	moveTo(quota.BothRedisFirst, quota.Both)
+	for _, store := range []quota.Store{local, shared} {
+		assert.NotContains(t, traces(t, store), "al")
+		assert.Contains(t, traces(t, store), "alice")
+	}
+}
+
+func TestAnIdleRedisFailsAnErasureOnlyIfItMayHaveTheUser(t *testing.T) {
+	server := redistest.Start(t)
+	proxy := redistest.StartProxy(server)
+	rdb := proxy.Client()
+	shared := quotatest.RedisStore(t, rdb, quota.RedisOptions{RetryFor: -1})
+	both, err := quota.NewSwitch(levelDB(t, t.TempDir(), nil), shared, quota.LevelDBOnly, &quota.SwitchOptions{Logger: quotatest.Quiet, Timeout: time.Minute})
+	require.NoError(t, err)
+	defer both.Close()
+	withClient, withoutClient := erase.Options{Apply: true, Redis: rdb}, erase.Options{Apply: true}
+
+	mustErase(t, both, "al", withoutClient)
+	proxy.SetDown(true)
+	mustErase(t, both, "al", withClient)
+	proxy.SetDown(false)
+
+	require.NoError(t, quotatest.On(t, both).Send(t.Context(), "al", "event").Err)
+	require.NoError(t, both.SetMode(quota.Both))
+	servertest.Await(t, "Redis", func() error {
+		_, err := both.Sync(t.Context())
+		return err
+	})
+	require.NoError(t, both.SetMode(quota.LevelDBOnly))
+	_, err = erase.User(t.Context(), both, "al", &withoutClient)
+	require.ErrorContains(t, err, "Options.Redis")
+	proxy.SetDown(true)
+	_, err = erase.User(t.Context(), both, "al", &withClient)
+	require.ErrorContains(t, err, "the store that is idle")
 }
 
 func TestInOfflineMode(t *testing.T) {

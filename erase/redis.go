@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -17,16 +16,7 @@ import (
 
 const namesShown = 10
 
-var (
-	escapeGlob = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "]", `\]`)
-
-	// What follows the hash tag in each kind of key but a counter. A kind that is
-	// missing here is still removed, as an unknown one.
-	idMarks     = []string{":e:"}
-	idSetMarks  = []string{":i:"}
-	recordMarks = []string{":lock:", ":corrected:", ":shares:", ":touch", ":claims:"}
-	holdsMark   = ":holds"
-)
+var escapeGlob = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "]", `\]`)
 
 func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 	// Neither a prefix nor an escaped user has a closing brace, so no key of
@@ -56,7 +46,7 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 				if key.Err != nil {
 					return fmt.Errorf("key %q: %w", key.Name, key.Err)
 				}
-				if !seen[key.Name] && j.classify(store, key, key.Name[len(tag):]) {
+				if !seen[key.Name] && j.classify(store, key, tag) {
 					doomed = append(doomed, key.Name)
 				}
 				seen[key.Name] = true
@@ -76,25 +66,33 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 	return cmp.Or(err, layout.Verify(ctx))
 }
 
-// classify counts a key, and reports whether it is to go.
-func (j *job) classify(store *quota.RedisStore, key keyscan.Key, rest string) bool {
-	marked := func(marks []string) bool {
-		return slices.ContainsFunc(marks, func(mark string) bool {
-			return rest == mark || strings.HasSuffix(mark, ":") && strings.HasPrefix(rest, mark)
-		})
+// classify counts a key, and reports whether it is to go. Another program's key can
+// look like one of ours, as {42}:lock:order does, so its type and the rest of its
+// name must fit too. A kind that is missing here is still removed, as an unknown one.
+func (j *job) classify(store *quota.RedisStore, key keyscan.Key, tag string) bool {
+	rest := key.Name[len(tag):]
+	is := func(keyType, mark string) bool { return key.Type == keyType && strings.HasPrefix(rest, mark) }
+	isDated := func(keyType, mark string) bool {
+		_, hasDay := store.ParseKey(tag + "_" + strings.TrimPrefix(rest, mark))
+		return is(keyType, mark) && hasDay
 	}
 	switch _, isCounter := store.ParseKey(key.Name); {
 	case isCounter:
 		j.report.Counters++
-	case marked(idMarks):
+	case key.TTL < 0:
+		j.report.Kept.add(key.Name)
+		return false
+	case is("string", ":e:"):
 		j.report.IDs++
-	case marked(idSetMarks):
+	case is("set", ":i:"):
 		j.report.IDs += int(key.Members)
-	case rest == holdsMark:
+	case key.Type == "hash" && rest == ":holds":
 		j.report.Holds += int(key.Members)
-	case marked(recordMarks):
+	case isDated("string", ":lock:"), isDated("string", ":corrected:"), isDated("hash", ":shares:"):
 		j.report.Records++
-	case key.TTL < 0 || j.KeepUnknown:
+	case is("list", ":claims:"), key.Type == "string" && rest == ":touch":
+		j.report.Records++
+	case j.KeepUnknown:
 		j.report.Kept.add(key.Name)
 		return false
 	default:
@@ -104,7 +102,8 @@ func (j *job) classify(store *quota.RedisStore, key keyscan.Key, rest string) bo
 }
 
 func (k *Keys) add(name string) {
-	if k.Count++; len(k.Names) < namesShown {
+	k.Count++
+	if len(k.Names) < namesShown {
 		k.Names = append(k.Names, name)
 	}
 }

@@ -23,7 +23,7 @@ func (a *app) eraseCommand() *cobra.Command {
 Without --apply it only counts them. It is safe to repeat.
 
 In Redis it takes every key that starts with the prefix and {USER}, and names those of a kind that it does not
-know. Of those it keeps any without an expiry, which must be another program's.
+know. It keeps and names any without an expiry that is no counter, as that must be another program's.
 
 A queue, a reconciliation, an ingest or a mirror that still has the user brings the user back.`,
 		Example: "  quota erase alice\n  quota erase alice --apply --store redis://cache --mirror leveldb:quota-data",

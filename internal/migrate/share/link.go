@@ -78,6 +78,9 @@ func (r Records) Migrating() bool {
 	return slices.ContainsFunc(slices.Collect(maps.Values(r.peers())), func(p peer) bool { return p.State != Finished })
 }
 
+// HasPeers reports whether the store has been linked to another.
+func (r Records) HasPeers() bool { return len(r.peers()) > 0 }
+
 // IsNewSource reports whether from would be added to the counts of another source.
 func IsNewSource(from, to Records) bool {
 	return to.hasSource(from[idRecord]) && !to.peers()[from[idRecord]].Source
