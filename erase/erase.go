@@ -11,7 +11,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"time"
 
@@ -146,7 +145,7 @@ func (j *job) planIdle(both *quota.Switch) {
 	for i, step := range j.steps[first:] {
 		j.steps[first+i] = func(ctx context.Context) error {
 			err := step(ctx)
-			if err == nil || isUnreachable(err) && wasNeverLinked(ctx, leader) {
+			if err == nil || errors.Is(err, quota.ErrUnavailable) && wasNeverLinked(ctx, leader) {
 				return nil
 			}
 			return fmt.Errorf("the store that is idle in mode %s: %w", both.Mode(), err)
@@ -162,11 +161,6 @@ func (j *job) requireAbsent(ctx context.Context, store quota.Store, cannotErase 
 		}
 		return nil
 	})
-}
-
-func isUnreachable(err error) bool {
-	_, isNetwork := errors.AsType[net.Error](err)
-	return isNetwork || errors.Is(err, quota.ErrUnavailable)
 }
 
 // wasNeverLinked reports whether store is known not to have been copied to or from another.

@@ -26,11 +26,8 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 
 	defer pastdays.Forget(j.key().User, 0)
 	layout, err := redispipe.ReadLayout(ctx, j.Redis)
-	if err != nil {
-		return err
-	}
-	if err := layout.Err(); err != nil {
-		return err
+	if err := cmp.Or(err, layout.Err()); err != nil {
+		return redispipe.Unavailable(err)
 	}
 	seen, scanned := map[string]bool{}, false
 	for _, primary := range layout.Primaries {
