@@ -20,6 +20,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/input/notes"
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/input/table"
 )
 
@@ -176,7 +177,7 @@ func (o Options) reading(loc *time.Location) (table.Options, error) {
 		Columns:        columns,
 		Location:       loc,
 		DateOrder:      table.DateOrder(o.DateOrder),
-		Decimal:        table.Decimal(o.Decimal),
+		Decimal:        size.Mark(o.Decimal),
 		Dialect:        table.Dialect(o.Dialect),
 		Where:          where,
 		SourceLocation: o.SourceLocation,

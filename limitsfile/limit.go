@@ -3,13 +3,16 @@ package limitsfile
 import (
 	"errors"
 	"fmt"
-	"math/big"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"golang.org/x/text/width"
+
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/text"
 )
 
@@ -18,14 +21,13 @@ const (
 	// longestMonth has the hour that is repeated when clocks go back.
 	longestMonth = 31*day + time.Hour
 	maxDays      = 3660
-	sizePrefixes = "kmgtpe"
 )
 
 var (
-	limitSyntax  = regexp.MustCompile(`^(\d+|[1-9]\d{0,2}(?:[,_ ]\d{3})+)(\.\d+)? ?([a-z]+) ?/ ?(.+)$`)
-	periodSyntax = regexp.MustCompile(`^(\d+) ?days?$`)
-	sizeSyntax   = regexp.MustCompile(`^([` + sizePrefixes + `])(i?)b$`)
-	dropGrouping = strings.NewReplacer(",", "", "_", "", " ", "")
+	// limitSyntax matches a number, a unit and a period, which "/" or a word sets apart.
+	limitSyntax = regexp.MustCompile(`^(\.?\d[^a-z/]*?) ?([a-z]*)(?: ?/ ?| (?:per|a|each|every|in) )(.+)$`)
+	daysSyntax  = regexp.MustCompile(`^(\d+) ?(?:d|days?)$`)
+	adverbs     = strings.NewReplacer(" daily", "/day", " monthly", "/month")
 )
 
 // A Limit is a limit with the words that the file has for it.
@@ -48,56 +50,56 @@ func (l Limit) Amount(n int64) string {
 	for ; value >= 999.95; prefix++ {
 		value /= 1000
 	}
-	return fmt.Sprintf("%.1f %cB", value, strings.ToUpper(sizePrefixes)[prefix])
+	return fmt.Sprintf("%.1f %cB", value, "KMGTPE"[prefix])
 }
 
 func parseLimit(words string) (l Limit, err error) {
 	l.Text = strings.Join(strings.Fields(words), " ")
-	m := limitSyntax.FindStringSubmatch(strings.ToLower(l.Text))
+	m := limitSyntax.FindStringSubmatch(adverbs.Replace(strings.ToLower(width.Fold.String(l.Text))))
 	if m == nil {
 		if _, err := strconv.Atoi(l.Text); err == nil {
 			return l, errors.New("has no unit; inside [ ], a comma starts the next limit, so write 1000 and 1.5")
 		}
 		return l, errors.New("is not a limit like 100 files/day, 50 GiB/30 days or 1 TiB/month")
 	}
-	if err := l.setAmount(dropGrouping.Replace(m[1])+m[2], m[3]); err != nil {
+	if err := l.setAmount(m[1], m[2]); err != nil {
 		return l, err
 	}
-	return l, l.setPeriod(m[4])
+	return l, l.setPeriod(m[3])
 }
 
-func (l *Limit) setAmount(number, unit string) error {
-	l.Unit = quota.Bytes
-	amount, _ := new(big.Rat).SetString(number) // the syntax has been checked
-	switch size := sizeSyntax.FindStringSubmatch(unit); {
-	case size != nil:
-		base := big.NewRat(1024, 1)
-		if l.decimal = size[2] == ""; l.decimal {
-			base = big.NewRat(1000, 1)
-		}
-		for range strings.Index(sizePrefixes, size[1]) + 1 {
-			amount.Mul(amount, base)
-		}
-	case strings.Contains(number, "."):
-		return errors.New("has a fraction, which needs a unit such as GB or GiB")
-	case unit == "file" || unit == "files":
+func (l *Limit) setAmount(number, unit string) (err error) {
+	const units = "use files, bytes, KB, MB, GB, TB, or KiB, MiB, GiB, TiB"
+	switch bytes := size.Unit(unit); {
+	case slices.Contains([]string{"file", "files", "upload", "uploads"}, unit):
 		l.Unit = quota.Files
-	case unit != "b" && unit != "byte" && unit != "bytes":
-		return errors.New("has an unknown unit; use files, bytes, KB, MB, GB, TB, or KiB, MiB, GiB, TiB")
+		l.Max, err = size.Notation{}.Count(number)
+	case bytes > 0:
+		l.Unit = quota.Bytes
+		l.decimal = bytes%1000 == 0
+		l.Max, err = size.Parse(number + " " + unit)
+	case unit == "":
+		return errors.New("has no unit; " + units)
+	default:
+		return errors.New("has an unknown unit; " + units)
 	}
-	var err error
-	if l.Max, err = strconv.ParseInt(amount.FloatString(0), 10, 64); err != nil {
-		return errors.New("does not fit in 64 bits")
+	switch {
+	case errors.Is(err, size.ErrAmbiguous):
+		return fmt.Errorf("%w: leave the mark out", err)
+	case l.Max < 0:
+		return errors.New("is negative")
 	}
-	return nil
+	return err
 }
 
 func (l *Limit) setPeriod(period string) error {
-	switch m := periodSyntax.FindStringSubmatch(period); {
-	case period == "day":
+	switch m := daysSyntax.FindStringSubmatch(period); {
+	case period == "day", period == "d":
 		l.Days = 1
-	case period == "month":
+	case period == "month", period == "mo":
 		l.Days = quota.CalendarMonth
+	case strings.ContainsAny(period, ",;/"):
+		return errors.New("is several limits, which go in a list such as [100 files/day, 5 GiB/day]")
 	case m == nil:
 		return errors.New("has an unknown period; use day, month, or a number of days such as 7 days")
 	default:

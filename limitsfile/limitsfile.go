@@ -5,14 +5,14 @@
 //	plans:
 //	  free: [100 files/day, 5 GiB/day, 50 GiB/30 days]
 //	  pro: [1 TiB/month]
-//	  staff: []
+//	  staff: unlimited
 //	users:
 //	  "42": pro
 //	  "77": [20 GiB/day]
 //
-// The default, and each user, has a plan's name or a list of limits. An empty
-// list is no limit. A GB is 1,000,000,000 bytes, and a GiB 1,073,741,824. A month
-// is the calendar's, and needs a store whose TTL is over 31 days, which the
+// The default, and each user, has a plan's name, a limit, a list of limits, or
+// "unlimited". A GB is 1,000,000,000 bytes, and a GiB or a G is 1,073,741,824. A
+// month is the calendar's, and needs a store whose TTL is over 31 days, which the
 // default TTL is not.
 package limitsfile
 
@@ -93,6 +93,16 @@ func (f *File) Err() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.err
+}
+
+// Warnings returns what in the limits in use is valid but may be a slip, such as a
+// user "alice, bob". Each has its line. [File.Watch] logs them.
+func (f *File) Warnings() []string {
+	var warnings []string
+	for _, warning := range f.good.Load().warnings {
+		warnings = append(warnings, f.path+": "+warning)
+	}
+	return warnings
 }
 
 func (f *File) read() (reading, error) {

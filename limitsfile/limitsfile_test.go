@@ -71,6 +71,13 @@ func TestWaysToWriteALimit(t *testing.T) {
 		"5 GB/month":                 quota.MaxBytes(5e9).PerMonth(),
 		"0.1 KiB/day":                quota.MaxBytes(102),
 		"9007199254740993 bytes/day": quota.MaxBytes(9007199254740993),
+		"1536M/day":                  quota.MaxBytes(1536 << 20),
+		"10 gb per day":              quota.MaxBytes(10e9),
+		"1,5 Gi a month":             quota.MaxBytes(3 << 29).PerMonth(),
+		"1,000 GB monthly":           quota.MaxBytes(1e12).PerMonth(),
+		"2 gigabytes every 7 days":   quota.MaxBytes(2e9).Over(7),
+		"５ＧＢ／30d":                    quota.MaxBytes(5e9).Over(30),
+		"1'000 uploads daily":        quota.MaxFiles(1000),
 	} {
 		got, err := parseLimit(words)
 		require.NoError(t, err, words)
@@ -78,8 +85,39 @@ func TestWaysToWriteALimit(t *testing.T) {
 	}
 }
 
+func TestUnlimitedAndALimitWithoutAList(t *testing.T) {
+	f, err := load(t, "default: 1 file/day\nplans:\n  staff: Unlimited\n  pro: 5 GB per day\nusers:\n  a: unlimited\n  b: [unlimited]\n  c: staff\n  d: pro\n")
+	require.NoError(t, err)
+	for _, user := range []string{"a", "b", "c"} {
+		assert.Empty(t, limitsOf(t, f, user), user)
+	}
+	assert.Equal(t, []quota.Limit{quota.MaxBytes(5e9)}, limitsOf(t, f, "d"))
+	assert.Equal(t, []quota.Limit{quota.MaxFiles(1)}, limitsOf(t, f, "e"))
+	assert.Empty(t, f.Warnings())
+
+	f, err = load(t, "default: unlimited\nplans:\n  unlimited: [1 TB/day]\n")
+	require.NoError(t, err)
+	assert.Equal(t, []quota.Limit{quota.MaxBytes(1e12)}, limitsOf(t, f, "a"), "a plan of that name comes first")
+}
+
+func TestWhatMayBeASlipIsReadAsTypedWithAWarning(t *testing.T) {
+	for entry, want := range map[string]string{
+		"a: [1.000 GB/day]":     `"1.000 GB/day" is read as 1.0 GB`,
+		"alice, bob: []":        `"alice, bob" is read as one user`,
+		"“42”: []":              `"“42”" is read with its quotes`,
+		"\"ann \": []":          `"ann " has a space at one end`,
+		"ann\u200b: []":         `"ann\u200b" has a character that does not show`,
+		"\"*@example.com\": []": `"*@example.com" is read as one user`,
+	} {
+		f, err := load(t, "default: []\nusers:\n  Pat o'Neil: [1.5 GB/day]\n  "+entry)
+		require.NoError(t, err, entry)
+		require.Len(t, f.Warnings(), 1, entry)
+		assert.Contains(t, f.Warnings()[0], "limits.yaml: line 4: "+want)
+	}
+}
+
 func TestAmountsFollowTheLimitsUnit(t *testing.T) {
-	for words, want := range map[string]string{"1 file/day": "1,600,000,000 files", "5 GB/day": "1.6 GB", "5 GiB/day": "1.5 GiB"} {
+	for words, want := range map[string]string{"1 file/day": "1,600,000,000 files", "5 GB/day": "1.6 GB", "5 GiB/day": "1.5 GiB", "5G/day": "1.5 GiB"} {
 		limit, err := parseLimit(words)
 		require.NoError(t, err)
 		assert.Equal(t, want, limit.Amount(1.6e9))
@@ -95,8 +133,14 @@ func TestABadFileGivesItsLineAndCause(t *testing.T) {
 		"default: []\nuser:\n  a: []\n":               `line 2: unknown key "user"`,
 		"default: []\ndefault: []\n":                  `line 2: the key "default" is listed twice, first on line 1`,
 		"default: []\n---\ndefault: []\n":             "line 2: a second document",
-		"default: []\nusers:\n\ta: []\n":              "line 3: found character that cannot start any token",
-		"default: []\nplans:\n  a: 1 B/day\n":         "line 3: expected a list",
+		"default: []\nusers:\n\ta: []\n":              "line 3: a tab is in the indent",
+		"default: []\nplans:\n  a: {files: 1}\n":      "line 3: expected a list",
+		users + "  a: free\n\tb: free\n":              "line 6: a tab is in the indent",
+		users + "  @alice: free\n":                    `line 5: YAML does not let text start with @: put it in quotes, as in "@alice"`,
+		users + "  a: [1 file/day, unlimited]\n":      "line 5: unlimited cannot stand beside a limit",
+		users + "  a: [(5) GB/day]\n":                 `line 5: "(5) GB/day" is not a limit`,
+		users + "  a: [5/day]\n":                      `line 5: "5/day" has no unit`,
+		users + "  a: 1.5 files/day\n":                `line 5: "1.5 files/day" is not a whole number`,
 		"default: []\nplans:\n a: []\n a: []":         `line 4: the plan "a" is listed twice`,
 		"default: [1 file/day\nplans:\n a: []\n":      "line 1: did not find expected ',' or ']'",
 		users + "  a: []\n  b: []\n c: []\n  d: []\n": "line 7: did not find expected key",
@@ -109,16 +153,16 @@ func TestABadFileGivesItsLineAndCause(t *testing.T) {
 		users + "  a: null\n":                         `line 5: unknown plan "null"`,
 		users + "  a:\n  b: free\n":                   "line 5: expected a plan",
 		users + "  a:free\n":                          "line 5: expected lines",
-		users + "  a: 5 GiB/day\n":                    "line 5: unknown plan \"5 GiB/day\"; limits go in a list",
+		users + "  a: 5 GiB/day, 1 file/day\n":        `line 5: "5 GiB/day, 1 file/day" is several limits, which go in a list`,
 		users + "  \"\": free\n":                      "line 5: invalid argument: the user is empty",
 		users + "  [a, b]: free\n":                    "line 5: YAML does not read this user as text",
 		users + "  !a b: free\n":                      "line 5: YAML does not read this user as text",
 		users + "  a: [{files: 1}]\n":                 "line 5: expected a limit",
 		users + "  a: [1,000 files/day]\n":            `line 5: "1" has no unit; inside [ ], a comma`,
-		users + "  a: [1.000 files/day]\n":            `line 5: "1.000 files/day" has a fraction`,
+		users + "  a: [1.000 files/day]\n":            `line 5: "1.000 files/day" has a mark that may group thousands`,
 		users + "  a: [-1 files/day]\n":               `line 5: "-1 files/day" is not a limit`,
 		users + "  a: [5 GiB]\n":                      `line 5: "5 GiB" is not a limit`,
-		users + "  a: [5 G/day]\n":                    `line 5: "5 G/day" has an unknown unit`,
+		users + "  a: [5 GBit/day]\n":                 `line 5: "5 GBit/day" has an unknown unit`,
 		users + "  a: [5 GB/week]\n":                  `line 5: "5 GB/week" has an unknown period`,
 		users + "  a: [5 GB/0 days]\n":                `line 5: "5 GB/0 days" needs 1 to 3660 days`,
 		users + "  a:\n  - 8 EiB/day\n":               `line 6: "8 EiB/day" does not fit`,
@@ -174,7 +218,7 @@ func TestWatchKeepsTheLastGoodLimitsLoudly(t *testing.T) {
 		after := func(d time.Duration, files int64, logs ...string) {
 			t.Helper()
 			time.Sleep(d)
-			assert.Equal(t, []quota.Limit{quota.MaxFiles(files)}, limitsOf(t, f, "u"))
+			assert.Equal(t, quota.MaxFiles(files), limitsOf(t, f, "u")[0])
 			require.Len(t, logged, len(logs))
 			for _, want := range logs {
 				assert.Regexp(t, want, <-logged)
@@ -197,5 +241,8 @@ func TestWatchKeepsTheLastGoodLimitsLoudly(t *testing.T) {
 		require.NoError(t, os.Symlink(write(t, f.path+".new", "default: [3 files/day]"), f.path))
 		after(2*time.Second, 3, "INFO.*reloaded")
 		assert.NoError(t, f.Err())
+
+		write(t, f.path, "default: [3 files/day, 1.000 GB/day]")
+		after(2*time.Second, 3, "INFO.*reloaded", "WARN.*is read as 1.0 GB")
 	})
 }

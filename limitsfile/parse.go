@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -12,6 +13,9 @@ import (
 
 	"github.com/quota/quota"
 )
+
+// startsLikeALimit tells a limit from a misspelt plan, for the sake of the error.
+var startsLikeALimit = regexp.MustCompile(`^\p{Nd}.*[ /／]`)
 
 // A Plan is the limits of some users. With none, they are unlimited.
 type Plan struct {
@@ -23,17 +27,26 @@ type Plan struct {
 type contents struct {
 	fallback Plan
 	users    map[string]Plan
+	warnings []string
 }
 
 // A parser works on YAML's nodes, which have lines, and keep 007 and null as
 // they were typed.
 type parser struct {
-	ttl   time.Duration
-	plans map[string]Plan
+	ttl      time.Duration
+	plans    map[string]Plan
+	warnings []string
 }
 
 func errorAt(n *yaml.Node, format string, args ...any) error {
 	return fmt.Errorf("line %d: %w", n.Line, fmt.Errorf(format, args...))
+}
+
+// warn takes an empty slip for none.
+func (p *parser) warn(n *yaml.Node, slip string) {
+	if slip != "" {
+		p.warnings = append(p.warnings, errorAt(n, "%.60q %s", n.Value, slip).Error())
+	}
 }
 
 func parse(data []byte, ttl time.Duration) (*contents, error) {
@@ -52,10 +65,10 @@ func parse(data []byte, ttl time.Duration) (*contents, error) {
 		return nil, err
 	}
 	if sections["default"] == nil {
-		return nil, errorAt(root, `there is no default: name the plan of users who are not listed, or write "default: []" for no limit`)
+		return nil, errorAt(root, `there is no default: name the plan of users who are not listed, or write "default: unlimited"`)
 	}
 
-	p, c := parser{ttl, map[string]Plan{}}, &contents{users: map[string]Plan{}}
+	p, c := &parser{ttl: ttl, plans: map[string]Plan{}}, &contents{users: map[string]Plan{}}
 	err = eachEntry(sections["plans"], "plan", func(name, value *yaml.Node) error {
 		limits, err := p.limits(value)
 		p.plans[name.Value] = Plan{name.Value, limits}
@@ -68,13 +81,16 @@ func parse(data []byte, ttl time.Duration) (*contents, error) {
 		return nil, err
 	}
 	anyDay := quota.DayOf(time.Time{})
-	return c, eachEntry(sections["users"], "user", func(user, value *yaml.Node) (err error) {
+	err = eachEntry(sections["users"], "user", func(user, value *yaml.Node) (err error) {
 		if err := (quota.Key{User: user.Value, Day: anyDay}).Validate(); err != nil {
 			return errorAt(user, "%w", err)
 		}
+		p.warn(user, slipInUser(user.Value))
 		c.users[user.Value], err = p.plan(value)
 		return err
 	})
+	c.warnings = p.warnings
+	return c, err
 }
 
 // eachEntry walks a mapping, which may be absent or blank.
@@ -105,32 +121,42 @@ func eachEntry(mapping *yaml.Node, noun string, visit func(key, value *yaml.Node
 func resolve(n *yaml.Node) *yaml.Node { return cmp.Or(n.Alias, n) }
 func isBlank(n *yaml.Node) bool       { return n.Kind == yaml.ScalarNode && n.Value == "" }
 
-// plan reads a plan's name, or a list of limits.
-func (p parser) plan(n *yaml.Node) (Plan, error) {
-	if n.Kind != yaml.ScalarNode {
-		limits, err := p.limits(n)
-		return Plan{Limits: limits}, err
+func isUnlimited(n *yaml.Node) bool { return strings.EqualFold(n.Value, "unlimited") }
+
+// plan reads a plan's name, or limits.
+func (p *parser) plan(n *yaml.Node) (Plan, error) {
+	if n.Kind == yaml.ScalarNode {
+		switch plan, known := p.plans[n.Value]; {
+		case isBlank(n):
+			return Plan{}, errorAt(n, "expected a plan, a list of limits, or unlimited")
+		case known:
+			return plan, nil
+		case !isUnlimited(n) && !startsLikeALimit.MatchString(n.Value):
+			return Plan{}, errorAt(n, "unknown plan %.60q; the plans are %.60q", n.Value, slices.Sorted(maps.Keys(p.plans)))
+		}
 	}
-	plan, known := p.plans[n.Value]
-	switch {
-	case isBlank(n):
-		return plan, errorAt(n, "expected a plan, a list of limits, or [] for no limit")
-	case known:
-		return plan, nil
-	case strings.Contains(n.Value, "/"):
-		return plan, errorAt(n, "unknown plan %.60q; limits go in a list, such as [100 files/day]", n.Value)
-	}
-	return plan, errorAt(n, "unknown plan %.60q; the plans are %.60q", n.Value, slices.Sorted(maps.Keys(p.plans)))
+	limits, err := p.limits(n)
+	return Plan{Limits: limits}, err
 }
 
-func (p parser) limits(list *yaml.Node) ([]Limit, error) {
-	if list.Kind != yaml.SequenceNode {
-		return nil, errorAt(list, "expected a list such as [100 files/day, 5 GiB/day], or [] for no limit")
+// limits reads a list of limits, a single one, or "unlimited".
+func (p *parser) limits(n *yaml.Node) ([]Limit, error) {
+	items := n.Content
+	switch {
+	case n.Kind == yaml.MappingNode, isBlank(n):
+		return nil, errorAt(n, "expected a list such as [100 files/day, 5 GiB/day], or unlimited")
+	case n.Kind == yaml.ScalarNode:
+		items = []*yaml.Node{n}
 	}
 	var limits []Limit
-	for _, item := range list.Content {
-		if item = resolve(item); item.Kind != yaml.ScalarNode {
+	for _, item := range items {
+		switch item = resolve(item); {
+		case item.Kind != yaml.ScalarNode:
 			return nil, errorAt(item, "expected a limit such as 100 files/day")
+		case isUnlimited(item) && len(items) > 1:
+			return nil, errorAt(item, "unlimited cannot stand beside a limit: leave it out, since what is not listed has no limit")
+		case isUnlimited(item):
+			return nil, nil
 		}
 		limit, err := parseLimit(item.Value)
 		if err == nil {
@@ -139,6 +165,7 @@ func (p parser) limits(list *yaml.Node) ([]Limit, error) {
 		if err != nil {
 			return nil, errorAt(item, "%.60q %w", item.Value, err)
 		}
+		p.warn(item, limit.slip())
 		limits = append(limits, limit)
 	}
 	return limits, nil

@@ -8,13 +8,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/input/table"
 )
 
 func (a *app) addCommand() *cobra.Command {
 	var (
-		event    quota.Event
-		size, at string
+		event     quota.Event
+		bytes, at string
 	)
 	cmd := &cobra.Command{
 		Use:   "add USER",
@@ -29,8 +30,8 @@ func (a *app) addCommand() *cobra.Command {
 			if err := refuseEmpty(cmd, "at", "id"); err != nil {
 				return err
 			}
-			if event.Delta.Bytes, err = table.ParseSize(size); err != nil {
-				return usagef("--bytes: %w", err)
+			if event.Delta.Bytes, err = size.Parse(bytes); err != nil {
+				return usagef("--bytes: %q %w", bytes, err)
 			}
 			if event.Delta.Bytes < 0 && !cmd.Flags().Changed("files") {
 				return usagef("a negative size needs --files: -1 for a delete, or 0 for a file that shrank")
@@ -45,7 +46,7 @@ func (a *app) addCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.Int64Var(&event.Delta.Files, "files", 1, "count `N` files")
-	flags.StringVar(&size, "bytes", "0", "their total `SIZE`, such as 2048 or 1.5GiB")
+	flags.StringVar(&bytes, "bytes", "0", "their total `SIZE`, such as 2048 or 1.5GiB")
 	flags.StringVar(&at, "at", "", "the `TIME` or date of the upload (default now)")
 	flags.StringVar(&event.ID, "id", "", "an event `ID`, so that a repeat within 24 hours counts once")
 	a.mirrorFlag(cmd)

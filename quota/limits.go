@@ -80,6 +80,9 @@ func (a *app) connectWithLimits(cmd *cobra.Command, path string) (r standing.Rea
 	if err != nil {
 		return r, err
 	}
+	for _, warning := range r.File.Warnings() {
+		fmt.Fprintf(a.stderr, "Warning: %s.\n", text.Safe(warning))
+	}
 	r.Client, err = quota.New(r.Store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log, Limits: r.File.Limits})
 	return r, err
 }

@@ -43,6 +43,14 @@ An upload holds 1 file and 476.8 MiB until 2026-03-08 12:00 UTC.
 	})
 }
 
+func TestLimitsPrintsTheWarningsOfTheFile(t *testing.T) {
+	c := newCLI(t)
+	c.ok("add", "alice", "--bytes", "1536M")
+	got := c.exits(exitDone, "limits", "alice", "--limits", c.file("limits.yaml", "default: [1536M/day]\nusers:\n  alice, bob: unlimited\n"))
+	assert.Contains(t, got.stdout, "has no room left under 1536M/day")
+	assert.Contains(t, got.stderr, `line 3: "alice, bob" is read as one user`)
+}
+
 func TestAMonthOnTheDefaultTTLFailsOnlyItsUsers(t *testing.T) {
 	c := newCLI(t)
 	limits := c.file("limits.yaml", somePlans)

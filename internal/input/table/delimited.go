@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/quota/quota/internal/input/notes"
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/text"
 )
 
@@ -125,7 +126,7 @@ func (r *Reader) useGivenHeader() error {
 func (r *Reader) useHeader(names []string, separator byte) (err error) {
 	opts := r.opts
 	if separator == ';' && opts.Decimal == "" {
-		opts.Decimal = eitherMark
+		opts.Decimal = size.Either
 	}
 	if r.mapper, err = NewMapper(names, opts); err != nil {
 		return err

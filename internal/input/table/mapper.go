@@ -208,15 +208,6 @@ func (r *rowReader) usage() quota.Usage {
 	return usage
 }
 
-func (m *Mapper) count(c Cell) (int64, error) { return parseQuantity(c, m.opts.Decimal, nil) }
-
-func (m *Mapper) bytes(c Cell) (int64, error) {
-	if m.unit != "" && !strings.ContainsAny(c.Text, "bBkKmMgGtT") {
-		c.Text += " " + m.unit
-	}
-	return parseQuantity(c, m.opts.Decimal, sizeUnits)
-}
-
 // amount takes a null for zero also beside a number of files, which makes the row
 // a total.
 func (r *rowReader) amount(role Role, parse func(Cell) (int64, error)) int64 {

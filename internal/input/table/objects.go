@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 	"strings"
+
+	"github.com/quota/quota/internal/input/size"
 )
 
 // An ObjectMapper is a [Mapper] for rows that each name their own columns.
@@ -35,9 +37,9 @@ func (m *ObjectMapper) Row(o Object) (Row, error) {
 	if err != nil {
 		return Row{}, err
 	}
-	if size, _ := mapper.Position(Bytes); size >= len(o) && size < mapper.width {
+	if at, _ := mapper.Position(Bytes); at >= len(o) && at < mapper.width {
 		for i := range o {
-			if _, err := ParseSize(o[i].Text); !mapper.Uses(i) && (err == nil || o[i].Kind == nested) {
+			if _, err := size.Parse(o[i].Text); !mapper.Uses(i) && (err == nil || o[i].Kind == nested) {
 				return Row{}, errors.New("the object has no size, unless " + show(o[i].Name) + " is: name it with --columns bytes=NAME, or write a null as null")
 			}
 		}

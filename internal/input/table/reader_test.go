@@ -21,6 +21,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/input/unpack"
 	"github.com/quota/quota/internal/text"
 )
@@ -105,7 +106,7 @@ func ordinaryFiles(t testing.TB) map[string]sample {
 		"full-width digits":             swap("1024", "１０２４", "2026-03-02", "２０２６／３／２"),
 		"trailing minus":                swap("-5", "5-"),
 		"unit in the header":            {swap("bytes", "Size (KiB)", "1024", "1", "-5", "-5 B").input, Options{Columns: Columns{Bytes: "size_kib"}}},
-		"decimal comma":                 {swap(",", ";", "1024", "1.024").input, Options{Decimal: Comma}},
+		"decimal comma":                 {swap(",", ";", "1024", "1.024").input, Options{Decimal: size.Comma}},
 		"headerless":                    {clean[len(head):], Options{Header: []string{"user", "day", "files", "bytes"}}},
 		"header though one is given":    {clean, Options{Header: []string{"day", "user", "files", "bytes"}}},
 		"JSON Lines":                    {input: "\n" + lined + "null\n"},

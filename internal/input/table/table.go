@@ -16,6 +16,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/input/notes"
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/text"
 )
 
@@ -76,7 +77,7 @@ type Options struct {
 	// SourceLocation is the zone of times that have none. Default Location.
 	SourceLocation *time.Location
 	DateOrder      DateOrder
-	Decimal        Decimal
+	Decimal        size.Mark
 
 	// Notes, unless nil, is told of every guess.
 	Notes *notes.Notes
@@ -89,7 +90,7 @@ func (o Options) Validate() error {
 		oneOf("format", o.Format, CSV, TSV, JSONL),
 		oneOf("dialect", o.Dialect, Standard, Spark, MySQL, Postgres, Plain),
 		oneOf("date order", o.DateOrder, DayFirst, MonthFirst),
-		oneOf("decimal mark", o.Decimal, Point, Comma))
+		oneOf("decimal mark", o.Decimal, size.Point, size.Comma))
 }
 
 func oneOf[T ~string](what string, value T, choices ...T) error {

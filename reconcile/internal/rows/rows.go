@@ -13,6 +13,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/input/notes"
+	"github.com/quota/quota/internal/input/size"
 	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
@@ -57,7 +58,7 @@ func NewReader(ctx context.Context, l *Layout, loc *time.Location, emit func(Rec
 	opts := table.Options{
 		Format: table.Format(l.Format), Encoding: l.Encoding, Dialect: table.Dialect(l.Dialect),
 		Columns: columns, Where: where, NullIsZero: true, UploadsOnly: l.UploadsOnly, UploadDay: l.UploadDay,
-		Location: loc, SourceLocation: l.SourceLocation, DateOrder: table.DateOrder(l.DateOrder), Decimal: table.Decimal(l.Decimal),
+		Location: loc, SourceLocation: l.SourceLocation, DateOrder: table.DateOrder(l.DateOrder), Decimal: size.Mark(l.Decimal),
 		Notes: &run.Notes,
 	}
 	if len(l.Header) > 0 {
