@@ -3,6 +3,9 @@ package quotahttp
 import (
 	"bytes"
 	"io"
+	"net/http"
+	"strings"
+	"sync"
 	"sync/atomic"
 )
 
@@ -18,20 +21,52 @@ func (b *countedBody) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// peek reports whether body has nothing left, and returns one that reads as
-// body would have.
-func peek(body io.ReadCloser) (same io.ReadCloser, empty bool) {
-	first, rest := make([]byte, 1), io.Reader(body)
-	n, err := body.Read(first)
-	if err != nil {
-		rest = failedReader{err}
+// A peekableBody can tell whether other code has emptied it.
+type peekableBody struct {
+	io.Closer
+
+	mu      sync.Mutex // held for the whole of a read
+	reader  io.Reader
+	touched bool
+}
+
+func newPeekableBody(body io.ReadCloser) *peekableBody {
+	return &peekableBody{Closer: body, reader: body}
+}
+
+func (b *peekableBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.touched = true
+	return b.reader.Read(p)
+}
+
+// foundEmpty reads one byte ahead, and reports whether there was none. It looks
+// only once, and only if Read has never been called.
+func (b *peekableBody) foundEmpty() bool {
+	if !b.mu.TryLock() {
+		return false
 	}
-	return struct {
-		io.Reader
-		io.Closer
-	}{io.MultiReader(bytes.NewReader(first[:n]), rest), body}, n == 0
+	defer b.mu.Unlock()
+	if b.touched {
+		return false
+	}
+	b.touched = true
+	first := make([]byte, 1)
+	n, err := b.reader.Read(first)
+	if err != nil {
+		b.reader = failedReader{err}
+	}
+	b.reader = io.MultiReader(bytes.NewReader(first[:n]), b.reader)
+	return n == 0
 }
 
 type failedReader struct{ err error }
 
 func (r failedReader) Read([]byte) (int, error) { return 0, r.err }
+
+// mayAwaitContinue reports whether the client may hold back the body until the
+// first read asks for it. The server hides the Expect header in HTTP/2.
+func mayAwaitContinue(r *http.Request) bool {
+	return r.ProtoMajor > 1 || strings.EqualFold(r.Header.Get("Expect"), "100-continue")
+}

@@ -40,6 +40,10 @@ func (u *upload) end(answer *response, returned bool) *charge {
 		return nil
 	}
 
+	if u.tus.continues && u.declared == nil {
+		u.m.pretenders.add(u.user, u.m.client.Today())
+		u.log(slog.LevelWarn, "quotahttp: a tus piece counts as a file, since its answer does not speak tus", answer)
+	}
 	usage, known := u.usage()
 	c.event.ID, c.replayID = u.ids(answer.Header(), usage)
 	if !known && c.event.ID == "" {

@@ -441,39 +441,3 @@ func TestDeletesMakeRoomUnlessTheyAreCountedApart(t *testing.T) {
 		})
 	}
 }
-
-func TestTusHeadersMakeNoOtherHandlerCheaper(t *testing.T) {
-	s := serve(t, setup{limits: []quota.Limit{quota.MaxFiles(1)}})
-	for _, want := range []int{http.StatusCreated, http.StatusTooManyRequests} {
-		assert.Equal(t, want, s.send(http.MethodPatch, "/", sized(10), "Tus-Resumable", "1.0.0", "Upload-Offset", "0").status)
-	}
-	s.settled(1, 10)
-}
-
-func TestOtherWaysToSpeakTus(t *testing.T) {
-	const draft = "Upload-Draft-Interop-Version"
-	for name, c := range map[string]struct {
-		method       string
-		header       []string
-		size, status int
-		fromTus      bool
-		want         quota.Usage
-	}{
-		"a delete by POST":                {http.MethodPost, []string{"Tus-Resumable", "1.0.0", "X-HTTP-Method-Override", "DELETE"}, 0, 204, true, quota.Usage{}},
-		"a draft's piece":                 {http.MethodPatch, []string{draft, "6", "Upload-Offset", "0"}, 10, 204, true, quota.Usage{Bytes: 10}},
-		"a draft's piece that fails":      {http.MethodPatch, []string{draft, "6", "Upload-Offset", "0"}, 10, 502, false, quota.Usage{Bytes: 10}},
-		"a draft's creation that fails":   {http.MethodPost, []string{draft, "6"}, 10, 400, true, quota.Usage{Files: 1, Bytes: 10}},
-		"an offer that a handler ignores": {http.MethodPost, []string{draft, "6"}, 10, 400, false, quota.Usage{}},
-	} {
-		t.Run(name, func(t *testing.T) {
-			s := serve(t, setup{handler: func(w http.ResponseWriter, r *http.Request) {
-				if swallow(r); c.fromTus {
-					w.Header().Set("Tus-Resumable", "1.0.0")
-				}
-				w.WriteHeader(c.status)
-			}})
-			s.send(c.method, "/", sized(c.size), c.header...)
-			s.settled(c.want.Files, c.want.Bytes)
-		})
-	}
-}

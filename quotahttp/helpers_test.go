@@ -134,8 +134,12 @@ type answer struct {
 }
 
 // send returns once the middleware has too. header is names and values in turn.
-func (s *service) send(method, path string, body io.Reader, header ...string) (a answer) {
-	req, err := http.NewRequestWithContext(s.Context(), method, s.URL+path, body)
+func (s *service) send(method, path string, body io.Reader, header ...string) answer {
+	return s.sendIn(s.Context(), method, path, body, header...)
+}
+
+func (s *service) sendIn(ctx context.Context, method, path string, body io.Reader, header ...string) (a answer) {
+	req, err := http.NewRequestWithContext(ctx, method, s.URL+path, body)
 	if !assert.NoError(s, err) {
 		return a
 	}

@@ -47,6 +47,9 @@ type Options struct {
 	// empty body, or a form that was parsed before the middleware, is still
 	// refused at once, and no other code may read the body first.
 	Deferred bool
+	// Challenge is the WWW-Authenticate header of a 401, such as
+	// `Basic realm="photos"`. Default "Bearer".
+	Challenge string
 	// Logger defaults to [slog.Default].
 	Logger *slog.Logger
 }
@@ -57,6 +60,8 @@ type Middleware struct {
 	user   func(*http.Request) (string, error)
 	policy Policy
 	opts   Options
+
+	pretenders pretenders
 
 	mu      sync.Mutex
 	closing context.Context
@@ -79,6 +84,7 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 	}
 	o.Timeout = cmp.Or(o.Timeout, 2*time.Second)
 	o.RetryFor = cmp.Or(o.RetryFor, time.Minute)
+	o.Challenge = cmp.Or(o.Challenge, "Bearer")
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 	m := &Middleware{client: client, user: user, policy: whenDown, opts: o}
 	m.closing, m.close = context.WithCancel(context.Background())
@@ -86,9 +92,13 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 }
 
 // Wrap treats as an upload every request to next that is a POST, PUT or PATCH,
-// or has a body. It counts one file and the body's size, whoever read it, if
-// next answers 2xx, or 302 or 303 after the body was read. It does so too if
-// the client leaves after sending all of it, unless next answers 3xx or 4xx.
+// or has a body and a method that it does not know. Others, such as DELETE and
+// PROPFIND, pass whatever their body, so next must store nothing for them.
+//
+// An upload counts as one file and the body's size, whoever read it, if next
+// answers 2xx, or 302 or 303 after the body was read. It does so too if the
+// client leaves after sending all of it, unless next answers 3xx or 4xx.
+//
 // Middlewares can be nested, such as the team's around the user's. An outer one
 // tells declared ids apart by the users of the inner ones, so a name that can
 // change between tries, such as an address, belongs outermost.
@@ -100,36 +110,66 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 // word.
 func (m *Middleware) Wrap(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.ContentLength == 0 && r.Method != http.MethodPost && r.Method != http.MethodPut && r.Method != http.MethodPatch {
+		if !isUpload(r) {
 			next.ServeHTTP(w, r)
 			return
 		}
 		// The user function may read the body too.
-		wire, copied := &countedBody{ReadCloser: cmp.Or(r.Body, io.ReadCloser(http.NoBody))}, *r
-		copied.Body = wire
-		defer removeForm(&copied, r)
-		user, err := m.user(&copied)
-		if err != nil || user == "" {
-			problem{Status: http.StatusUnauthorized, Detail: "The request names no known user."}.write(w)
+		wire := &countedBody{ReadCloser: cmp.Or(r.Body, io.ReadCloser(http.NoBody))}
+		if outer := uploadOf(r); outer != nil {
+			m.serve(w, r, next, wire, outer.drain)
 			return
 		}
-		if err := (quota.Key{User: user, Day: m.client.Today()}).Validate(); err != nil {
-			problem{Status: http.StatusBadRequest, Detail: err.Error()}.write(w)
-			return
-		}
-		for outer := range uploadsOf(r) {
-			if outer.m.client == m.client && outer.user == user { // a route that is wrapped twice
-				next.ServeHTTP(w, &copied)
-				return
-			}
-		}
-		u := m.newUpload(&copied, user, wire)
-		if err := u.begin(); err != nil {
-			m.refuse(w, err)
-			return
-		}
-		u.serve(w, &copied, next)
+		d := &drain{request: r, body: wire}
+		m.serve(w, r, next, wire, d)
+		d.run(w)
 	})
+}
+
+func isUpload(r *http.Request) bool {
+	switch r.Method {
+	case http.MethodPost, http.MethodPut, http.MethodPatch:
+		return true
+	}
+	return r.ContentLength != 0 && !storesNothing(r.Method)
+}
+
+// storesNothing knows the methods of HTTP and WebDAV whose body is never a file.
+func storesNothing(method string) bool {
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodDelete, http.MethodOptions, http.MethodTrace, http.MethodConnect, "QUERY",
+		"PROPFIND", "PROPPATCH", "REPORT", "SEARCH", "LOCK", "UNLOCK", "MKCOL", "MKCALENDAR", "COPY", "MOVE", "ACL":
+		return true
+	}
+	return false
+}
+
+// serve refuses an upload, or passes it to next with wire as its body.
+func (m *Middleware) serve(w http.ResponseWriter, original *http.Request, next http.Handler, wire *countedBody, d *drain) {
+	r := new(*original)
+	r.Body = wire
+	defer removeForm(r, original)
+	user, err := m.user(r)
+	if err != nil || user == "" {
+		m.refuse(w, r, d, problem{Status: http.StatusUnauthorized, Detail: "The request names no known user."})
+		return
+	}
+	if err := (quota.Key{User: user, Day: m.client.Today()}).Validate(); err != nil {
+		m.refuse(w, r, d, problem{Status: http.StatusBadRequest, Detail: err.Error()})
+		return
+	}
+	for outer := range uploadsOf(r) {
+		if outer.m.client == m.client && outer.user == user { // a route that is wrapped twice
+			next.ServeHTTP(w, r)
+			return
+		}
+	}
+	u := m.newUpload(r, user, wire, d)
+	if err := u.begin(); err != nil {
+		m.refuse(w, r, d, problemOf(err))
+		return
+	}
+	u.serve(w, r, next)
 }
 
 // removeForm deletes the temporary files of a form that was parsed on a copy of

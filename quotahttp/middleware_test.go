@@ -5,12 +5,14 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httptrace"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/iotest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -53,14 +55,80 @@ func TestRefusals(t *testing.T) {
 
 func TestOnlyUploadsAreLimited(t *testing.T) {
 	s := serve(t, setup{limits: []quota.Limit{quota.MaxFiles(0)}})
-	for _, method := range []string{http.MethodGet, http.MethodHead, http.MethodDelete, http.MethodOptions} {
-		assert.Equal(t, http.StatusCreated, s.send(method, "/", nil, "User", "stranger").status, method)
+	for _, method := range []string{http.MethodGet, http.MethodHead, http.MethodDelete, http.MethodOptions, "PROPFIND", "LOCK", "QUERY"} {
+		for _, body := range []io.Reader{nil, sized(10), chunked(10)} {
+			assert.Equal(t, http.StatusCreated, s.send(method, "/", body, "User", "stranger").status, method)
+		}
 	}
 	for _, method := range []string{http.MethodPost, http.MethodPut, http.MethodPatch} {
 		assert.Equal(t, http.StatusRequestEntityTooLarge, s.send(method, "/", nil).status, method)
 	}
-	assert.Equal(t, http.StatusRequestEntityTooLarge, s.send(http.MethodGet, "/", sized(1)).status)
+	assert.Equal(t, http.StatusCreated, s.send("UNKNOWN", "/", nil).status)
+	assert.Equal(t, http.StatusRequestEntityTooLarge, s.send("UNKNOWN", "/", sized(1)).status)
 	s.settled(0, 0)
+}
+
+func TestAStrangerIsChallenged(t *testing.T) {
+	for challenge, want := range map[string]string{"": "Bearer", `Basic realm="photos"`: `Basic realm="photos"`} {
+		got := serve(t, setup{opts: quotahttp.Options{Challenge: challenge}}).post(sized(1), "User", "stranger")
+		assert.Equal(t, http.StatusUnauthorized, got.status)
+		assert.Equal(t, want, got.header.Get("WWW-Authenticate"))
+	}
+}
+
+// postOnRequest sends a body only if the server asks for it.
+func (s *service) postOnRequest(body io.Reader, header ...string) (status int, asked bool) {
+	s.Client().Transport.(*http.Transport).ExpectContinueTimeout = time.Hour
+	var continued atomic.Bool
+	ctx := httptrace.WithClientTrace(s.Context(), &httptrace.ClientTrace{Got100Continue: func() { continued.Store(true) }})
+	got := s.sendIn(ctx, http.MethodPost, "/", body, append(header, "Expect", "100-continue")...)
+	return got.status, continued.Load()
+}
+
+func TestARefusalComesBeforeABodyThatWaits(t *testing.T) {
+	for name, tc := range map[string]struct {
+		setup  setup
+		status int
+	}{
+		"by the handler":  {setup{handler: answering(http.StatusForbidden)}, http.StatusForbidden},
+		"by a login page": {setup{handler: answering(http.StatusFound)}, http.StatusFound},
+		"by the limit":    {setup{limits: []quota.Limit{quota.MaxBytes(1)}}, http.StatusRequestEntityTooLarge},
+		"deferred": {
+			setup{limits: []quota.Limit{quota.MaxBytes(1)}, opts: quotahttp.Options{Deferred: true}},
+			http.StatusRequestEntityTooLarge,
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBothProtocols(t, tc.setup, func(s *service) {
+				status, asked := s.postOnRequest(sized(100), "Idempotency-Key", "k")
+				assert.Equal(s, tc.status, status)
+				assert.False(s, asked)
+				s.settled(0, 0)
+			})
+		})
+	}
+}
+
+func TestAKeyOnABodyThatWaits(t *testing.T) {
+	silence := func(http.ResponseWriter, *http.Request) {}
+	for name, tc := range map[string]struct {
+		setup setup
+		files int64
+	}{
+		"the handler reads it":       {setup{}, 1},
+		"nobody reads it":            {setup{handler: answering(http.StatusCreated)}, 1},
+		"it was read out of sight":   {setup{outer: before(swallow), handler: answering(http.StatusCreated)}, 2},
+		"the same, and then silence": {setup{outer: before(swallow), handler: silence}, 2},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBothProtocols(t, tc.setup, func(s *service) {
+				for range 2 {
+					s.postOnRequest(sized(100), "Idempotency-Key", "k")
+				}
+				s.settled(tc.files, 100*tc.files)
+			})
+		})
+	}
 }
 
 func TestWhatCounts(t *testing.T) {

@@ -1,14 +1,9 @@
 package quotahttp
 
 import (
-	"encoding/json"
-	"errors"
+	"iter"
 	"maps"
 	"net/http"
-	"strconv"
-	"time"
-
-	"github.com/quota/quota"
 )
 
 // A response notes the handler's status. If the upload has been stopped, it
@@ -17,7 +12,7 @@ type response struct {
 	http.ResponseWriter
 	upload   *upload
 	before   http.Header // what outer handlers had set
-	http1    bool
+	request  *http.Request
 	replaced bool
 
 	// What held when the answer began.
@@ -28,7 +23,7 @@ type response struct {
 }
 
 func newResponse(w http.ResponseWriter, r *http.Request, u *upload) *response {
-	return &response{ResponseWriter: w, upload: u, before: w.Header().Clone(), http1: r.ProtoMajor == 1}
+	return &response{ResponseWriter: w, upload: u, before: w.Header().Clone(), request: r}
 }
 
 func (w *response) WriteHeader(status int) {
@@ -65,7 +60,10 @@ func (w *response) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 // start fixes the status, and reports whether the answer is the handler's.
 func (w *response) start(status int) bool {
 	if w.status == 0 {
-		w.clientLeft, w.fromTus = w.upload.ctx.Err() != nil, w.Header().Get(tusHeader) != ""
+		if status/100 == 2 {
+			w.upload.checkTaken()
+		}
+		w.clientLeft, w.fromTus = w.upload.ctx.Err() != nil, speaksTus(w.Header())
 		w.refuseIfStopped()
 		w.status = status
 	}
@@ -77,48 +75,20 @@ func (w *response) refuseIfStopped() {
 	if err := w.upload.refusal(); err != nil && w.status == 0 {
 		clear(w.Header())
 		maps.Copy(w.Header(), w.before)
-		if w.http1 { // or the server waits for more of the body before it answers
-			w.Header().Set("Connection", "close")
-		}
-		w.upload.m.refuse(w.ResponseWriter, err)
+		w.upload.m.refuse(w.ResponseWriter, w.request, w.upload.drain, problemOf(err))
 		w.replaced = true
 	}
 }
 
-// A problem is an answer in the format of RFC 9457.
-type problem struct {
-	Title  string `json:"title"`
-	Status int    `json:"status"`
-	Detail string `json:"detail"`
-	*quota.Allowance
-	Want    int64     `json:"want,omitzero"`
-	RetryAt time.Time `json:"retry_at,omitzero"`
-}
-
-func (p problem) write(w http.ResponseWriter) {
-	p.Title = http.StatusText(p.Status)
-	w.Header().Set("Content-Type", "application/problem+json")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
-	w.WriteHeader(p.Status)
-	_ = json.NewEncoder(w).Encode(p) // fails only if the client has left
-}
-
-// refuse keeps the text of other errors from the client, as it names servers.
-func (m *Middleware) refuse(w http.ResponseWriter, err error) {
-	p := problem{Status: http.StatusInternalServerError, Detail: "The upload limits could not be checked."}
-	if over, ok := errors.AsType[*quota.LimitError](err); ok {
-		p = problem{
-			Status: http.StatusRequestEntityTooLarge, Detail: over.Error(),
-			Allowance: &over.Allowance, Want: over.Want, RetryAt: over.RetryAt,
+// writersOf returns w and the writers that it wraps, outermost first.
+func writersOf(w http.ResponseWriter) iter.Seq[http.ResponseWriter] {
+	return func(yield func(http.ResponseWriter) bool) {
+		for yield(w) {
+			wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter })
+			if !ok {
+				return
+			}
+			w = wrapper.Unwrap()
 		}
-		if !over.RetryAt.IsZero() {
-			p.Status = http.StatusTooManyRequests
-			seconds := (over.RetryAt.Sub(m.client.Now()) + time.Second - 1) / time.Second
-			w.Header().Set("Retry-After", strconv.FormatInt(max(int64(seconds), 1), 10))
-		}
-	} else if down(err) {
-		p.Status = http.StatusServiceUnavailable
-		w.Header().Set("Retry-After", "10") // a little over a usual failover
 	}
-	p.write(w)
 }

@@ -33,6 +33,8 @@ func (u *upload) needs() (want, least quota.Usage) {
 	want = quota.Usage{Files: 1, Bytes: max(u.size(), u.length, u.tus.length)}
 	if u.declared != nil {
 		want.Files = u.declared.Files
+	} else if u.tus.continues {
+		want.Files = 0
 	}
 	least = want
 	if u.form != nil {

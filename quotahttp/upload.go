@@ -23,10 +23,9 @@ type upload struct {
 	began  time.Time
 	length int64 // -1 if unknown
 	tus    tusRequest
-	body   io.ReadCloser
+	body   *peekableBody
 	wire   *countedBody // body, as it was before the user function saw it
-	taken  bool         // someone read from the body before the handler
-	early  int64        // how much of it, as far as that is known
+	drain  *drain
 
 	// mu is needed because handlers such as proxies read in another goroutine.
 	mu          sync.Mutex
@@ -35,6 +34,8 @@ type upload struct {
 	tight       bool       // held is all the room that was left, and less than the body
 	unlimited   bool       // the upload has failed open
 	form        *formMeter // nil unless the body is a multipart form
+	taken       bool       // someone read from the body before the handler
+	early       int64      // how much of it, as far as that is known
 	read        int64
 	whole       bool  // the body has arrived in full
 	broken      bool  // a read failed before that, and nothing was declared since
@@ -48,10 +49,16 @@ type uploadKey struct{}
 
 var errNoUpload = fmt.Errorf("%w: the request is not an upload behind the middleware", quota.ErrInvalid)
 
+// uploadOf returns r in the last middleware that it has passed, or nil.
+func uploadOf(r *http.Request) *upload {
+	u, _ := r.Context().Value(uploadKey{}).(*upload)
+	return u
+}
+
 // uploadsOf returns r in each middleware that it has passed, innermost first.
 func uploadsOf(r *http.Request) iter.Seq[*upload] {
 	return func(yield func(*upload) bool) {
-		u, _ := r.Context().Value(uploadKey{}).(*upload)
+		u := uploadOf(r)
 		for u != nil && yield(u) {
 			u = u.outer
 		}
@@ -89,7 +96,7 @@ func Replace(r *http.Request, old quota.Usage) error {
 // has no room for it, all stop.
 func tell(r *http.Request, usage quota.Usage, note func(*upload)) (err error) {
 	switch {
-	case r.Context().Value(uploadKey{}) == nil:
+	case uploadOf(r) == nil:
 		return errNoUpload
 	case usage.Files < 0 || usage.Bytes < 0:
 		return fmt.Errorf("%w: %+v is negative; see Replace for an upload that frees room", quota.ErrInvalid, usage)
@@ -112,13 +119,16 @@ func tell(r *http.Request, usage quota.Usage, note func(*upload)) (err error) {
 	return err
 }
 
-func (m *Middleware) newUpload(r *http.Request, user string, wire *countedBody) *upload {
+func (m *Middleware) newUpload(r *http.Request, user string, wire *countedBody, d *drain) *upload {
 	u := &upload{
-		m: m, ctx: r.Context(), user: user, began: m.client.Now(), length: r.ContentLength,
-		tus: tusRequestOf(r), body: r.Body, wire: wire, form: newFormMeter(r), identity: identify(r),
+		m: m, outer: uploadOf(r), ctx: r.Context(), user: user, began: m.client.Now(), length: r.ContentLength,
+		tus: tusRequestOf(r), body: newPeekableBody(r.Body), wire: wire, drain: d, form: newFormMeter(r), identity: identify(r),
+	}
+	if u.tus.continues && m.pretenders.has(user, m.client.Today()) {
+		u.tus.continues = false
 	}
 	u.taken = wire.read.Load() > 0
-	if u.outer, _ = u.ctx.Value(uploadKey{}).(*upload); u.outer != nil {
+	if u.outer != nil {
 		u.outer.mu.Lock()
 		if u.outer.taken || u.outer.read > 0 {
 			u.taken, u.early = true, u.outer.size()
@@ -156,14 +166,35 @@ func (u *upload) serve(w http.ResponseWriter, r *http.Request, next http.Handler
 			u.m.release(u.ctx, u.reservation, u.user)
 		}
 	}()
-	// A handler that leaves a body unread passes for one that knows its key,
-	// unless the body was gone before.
-	if u.identity.request != "" && u.length != 0 && !u.taken && u.outer == nil && !u.m.opts.Deferred {
-		u.body, u.taken = peek(u.body)
+	if !mayAwaitContinue(r) {
+		u.checkTaken()
 	}
 	next.ServeHTTP(answer, inner)
 	returned = true
 	answer.refuseIfStopped()
+	if answer.status == 0 {
+		u.checkTaken()
+	}
+}
+
+// checkTaken finds out whether other code has read the body out of sight. A
+// handler that leaves a body unread passes for one that knows its
+// Idempotency-Key, unless the body was gone before.
+//
+// Looking asks a waiting client for the body, so in that case it is put off
+// until the handler has accepted the upload.
+func (u *upload) checkTaken() {
+	if u.identity.request == "" || u.length == 0 || u.outer != nil || u.m.opts.Deferred {
+		return
+	}
+	u.mu.Lock()
+	settled := u.taken || u.stopped != nil
+	u.mu.Unlock()
+	if !settled && u.body.foundEmpty() {
+		u.mu.Lock()
+		defer u.mu.Unlock()
+		u.taken = true
+	}
 }
 
 // size returns how much of the body has arrived, whoever read it.
@@ -176,7 +207,8 @@ func (u *upload) Read(p []byte) (int, error) {
 		u.cover() // if that was deferred
 	}
 	stopped := u.stopped
-	if u.mu.Unlock(); stopped != nil {
+	u.mu.Unlock()
+	if stopped != nil {
 		return 0, stopped
 	}
 	n, err := u.body.Read(p)
@@ -195,7 +227,7 @@ func (u *upload) Read(p []byte) (int, error) {
 		return 0, u.stopped
 	}
 	u.identity.body.add(p[:n])
-	if err == io.EOF && !u.broken {
+	if err == io.EOF && !u.broken { //nolint:errorlint // an error that wraps EOF means that the body broke off
 		u.whole, u.early = true, max(u.early, u.length) // what is missing was read elsewhere
 	}
 	u.whole = u.whole || u.read == u.length || u.form != nil && u.form.closed
@@ -203,7 +235,13 @@ func (u *upload) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (u *upload) Close() error { return u.body.Close() }
+// Close leaves a refused body open for the drain. The server closes it.
+func (u *upload) Close() error {
+	if !u.drain.applies() || u.refusal() == nil {
+		return u.body.Close()
+	}
+	return nil
+}
 
 func (u *upload) stop(err error) {
 	u.mu.Lock()

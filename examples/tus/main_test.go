@@ -32,6 +32,7 @@ type site struct {
 	*httptest.Server
 	clock   *clocktest.Clock
 	quota   *quota.Client
+	limits  []quota.Limit
 	dir     string
 	handled chan struct{}
 }
@@ -42,7 +43,9 @@ func inBothProtocols(t *testing.T, limit int64, handler func(*site) http.Handler
 			s := &site{T: t, clock: clocktest.New(), dir: t.TempDir(), handled: make(chan struct{}, 1)}
 			store, err := memstore.New(&memstore.Options{Now: s.clock.Now})
 			require.NoError(t, err)
-			s.quota, err = quota.New(store, &quota.Options{Now: s.clock.Now, Limits: demo.Limits(quota.MaxBytes(limit))})
+			s.limits = []quota.Limit{quota.MaxBytes(limit)}
+			limits := func(context.Context, string) ([]quota.Limit, error) { return s.limits, nil }
+			s.quota, err = quota.New(store, &quota.Options{Now: s.clock.Now, Limits: limits})
 			require.NoError(t, err)
 			defer s.quota.Close()
 

@@ -18,6 +18,7 @@ import (
 	"github.com/tus/tusd/v2/pkg/filestore"
 	tusd "github.com/tus/tusd/v2/pkg/handler"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/quotahttp"
 )
 
@@ -32,7 +33,7 @@ func (s *site) limit(next http.Handler) http.Handler {
 func behindMiddleware(s *site) http.Handler {
 	composer := tusd.NewStoreComposer()
 	filestore.New(s.dir).UseIn(composer)
-	handler, err := tusd.NewHandler(tusd.Config{BasePath: "/files/", StoreComposer: composer})
+	handler, err := tusd.NewHandler(tusd.Config{BasePath: "/files/", StoreComposer: composer, EnableExperimentalProtocol: true})
 	require.NoError(s, err)
 	return s.limit(http.StripPrefix("/files/", handler))
 }
@@ -45,6 +46,32 @@ func TestTusdBehindTheMiddleware(t *testing.T) {
 		assert.Equal(s, http.StatusConflict, s.patch(second, 5, sized(10)))
 		s.patch(second, 0, sized(11*mb)) // the refusal can overtake the body
 		s.stands(2, 30*mb, 0)
+	})
+}
+
+func TestTheLastFileThatTheLimitAllowsIsStored(t *testing.T) {
+	inBothProtocols(t, 40*mb, behindMiddleware, func(s *site) {
+		s.limits = append(s.limits, quota.MaxFiles(1))
+		url := s.create(http.StatusCreated, 30*mb)
+		s.sendInPieces(url)
+		s.stands(1, 30*mb, 0)
+
+		refusal := s.tus(http.MethodPost, s.URL+"/files/", nil, "Upload-Length", "1")
+		assert.Equal(s, http.StatusTooManyRequests, refusal.Status)
+		assert.Equal(s, "1.0.0", refusal.Header.Get("Tus-Resumable"))
+		assert.Equal(s, http.StatusNoContent, s.tus(http.MethodPost, url, nil, "X-HTTP-Method-Override", "DELETE").Status)
+	})
+}
+
+func TestPiecesInTheIETFDraftAreOneFile(t *testing.T) {
+	inBothProtocols(t, 100, behindMiddleware, func(s *site) {
+		s.limits = append(s.limits, quota.MaxFiles(1))
+		draft := []string{"Upload-Draft-Interop-Version", "6", "Content-Type", "application/partial-upload"}
+		created := s.send(http.MethodPost, s.URL+"/files/", sized(10), append(draft, "Upload-Complete", "?0")...)
+		require.Equal(s, http.StatusCreated, created.Status, created.Body)
+		piece := s.send(http.MethodPatch, created.Header.Get("Location"), sized(20), append(draft, "Upload-Complete", "?1", "Upload-Offset", "10")...)
+		assert.Equal(s, http.StatusNoContent, piece.Status, piece.Body)
+		s.stands(1, 30, 0)
 	})
 }
 
