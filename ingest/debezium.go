@@ -233,6 +233,7 @@ func wallClock(c table.Cell) table.Cell {
 // that of the next too.
 type debeziumSchema struct {
 	text   string
+	name   string
 	fields map[string]debeziumField
 }
 
@@ -246,7 +247,9 @@ func (s *debeziumSchema) load(schema table.Cell) {
 		return
 	}
 	s.text, s.fields = schema.Text, map[string]debeziumField{}
-	for _, part := range schema.Members(nil).Get("fields").Members(nil) {
+	envelope := schema.Members(nil)
+	s.name = envelope.Get("name").Text
+	for _, part := range envelope.Get("fields").Members(nil) {
 		image := part.Members(nil)
 		if name := image.Get("field").Text; name != "before" && name != "after" {
 			continue

@@ -14,11 +14,10 @@ import (
 )
 
 var (
-	errFlattened = errors.New("the event has no before-image, since Debezium flattened it: remove the ExtractNewRecordState transform")
-	errKeyed     = errors.New("more follows a JSON value, as when messages are printed after their keys: print only the values")
+	errKeyed = errors.New("more follows a JSON value, as when messages are printed after their keys: print only the values")
 
-	toolNames = map[Format]string{Canal: "Canal", Debezium: "Debezium", Maxwell: "Maxwell"}
-	rowSkips  = map[table.Skip]Skip{table.Filtered: SkipFiltered, table.Removal: SkipDelete, table.Footer: SkipFooter}
+	tools    = map[Format]table.Tool{Canal: table.Canal, Debezium: table.Debezium, Maxwell: table.Maxwell}
+	rowSkips = map[table.Skip]Skip{table.Filtered: SkipFiltered, table.Removal: SkipDelete, table.Footer: SkipFooter, table.DeleteMarker: SkipTombstone}
 )
 
 // A decoder turns rows and messages into events.
@@ -32,12 +31,14 @@ type decoder struct {
 
 	checking    bool               // so events need no ids
 	compact     bool               // changes get compact ids
-	format      Format             // of the last message
+	tool        table.Tool         // of the last message
+	wantedTool  table.Tool         // or none, for any message
 	tables      map[tableName]bool // that count
 	firstTable  string
 	lastTable   tableName // to be added to tables
 	schema      debeziumSchema
 	recurrences recurrences
+	versions    versions
 	byName      nameOrder
 
 	message table.Object // the one being decoded
@@ -50,16 +51,16 @@ type decoder struct {
 }
 
 func newDecoder(opts Options, reading table.Options) *decoder {
-	d := &decoder{opts: opts, reading: reading, notes: reading.Notes, tables: map[tableName]bool{}}
-	d.usePartition(nil)
+	d := &decoder{opts: opts, reading: reading, notes: reading.Notes, wantedTool: tools[opts.Format], tables: map[tableName]bool{}}
+	d.beginInput(reading)
 	return d
 }
 
-// usePartition gives the rows that follow the columns of their folder.
-func (d *decoder) usePartition(partition map[string]string) {
-	reading := d.reading
-	reading.Constants = partition
+// beginInput forgets what the rows so far have shown. reading is d.reading, with what
+// is known of the next file.
+func (d *decoder) beginInput(reading table.Options) {
 	d.rows = table.NewObjectMapper(reading)
+	d.versions = versions{}
 
 	// In a database a row is one file, its id is no event's, and the folder in which
 	// its change was filed says nothing of it.
@@ -67,11 +68,11 @@ func (d *decoder) usePartition(partition map[string]string) {
 	if reading.Columns[table.Files] == "" {
 		reading.Columns = reading.Columns.Without(table.Files)
 	}
-	reading.Constants = maps.Clone(partition)
+	reading.Constants = maps.Clone(reading.Constants)
 	maps.DeleteFunc(reading.Constants, func(name, _ string) bool {
 		return !slices.ContainsFunc(reading.Where, func(c table.Condition) bool { return strings.EqualFold(c.Column, name) })
 	})
-	reading.NullIsZero, reading.Images = true, true
+	reading.NullIsZero, reading.Images, reading.Reread = true, true, nil
 	d.dated = table.NewObjectMapper(reading)
 	reading.Timeless = !d.opts.UploadDay
 	d.images = table.NewObjectMapper(reading)
@@ -88,41 +89,52 @@ func (d *decoder) parse(r record) *parsed {
 // decode adds to b the events of its current record, which is p. id is for a row
 // that has none.
 func (d *decoder) decode(b *batch, p *parsed, id string) error {
-	schema, format, err := d.open(p)
+	schema, tool, err := d.open(p)
 	if err != nil {
 		return err
 	}
 	m := d.message
 	if m == nil {
-		b.skip(SkipTombstone)
-		return nil
+		return d.tombstone(b)
 	}
-	if want := d.opts.Format; want != format && toolNames[want] != "" {
-		return fmt.Errorf("it is no %s event", want)
+	if d.wantedTool != "" && d.wantedTool != tool {
+		return fmt.Errorf("it is no %s event", d.opts.Format)
 	}
-	if format != d.format && format != JSONL {
-		d.notes.Assume(notes.Format, "the change events of %s", toolNames[format])
+	if tool != d.tool && tool != "" {
+		d.notes.Assume(notes.Format, "the change events of %s", tool)
 	}
-	switch d.format = format; {
-	case format == Canal:
+	switch d.tool = tool; tool {
+	case table.Canal:
 		return d.canal(b, m)
-	case format == Debezium:
+	case table.Debezium:
 		return d.debezium(b, m, schema)
-	case format == Maxwell:
+	case table.Maxwell:
 		return d.maxwell(b, m)
-	case m.Index("__op") >= 0, m.Index("__deleted") >= 0:
+	}
+	if d.isFlattened(m, schema) {
 		return errFlattened
 	}
 	row, err := d.rows.Row(m)
+	if err == nil && row.ID != "" && row.Skip == 0 {
+		err = d.versions.check(&row)
+	}
 	if err != nil {
 		return err
 	}
 	return d.addRow(b, &row, id)
 }
 
+func (d *decoder) tombstone(b *batch) error {
+	if err := d.rows.Tombstone(); err != nil && d.tool == "" {
+		return err
+	}
+	b.skip(SkipTombstone)
+	return nil
+}
+
 // open sets d.message to a message without what tools wrap it in, or to nil for
 // a tombstone.
-func (d *decoder) open(p *parsed) (schema table.Cell, format Format, err error) {
+func (d *decoder) open(p *parsed) (schema table.Cell, tool table.Tool, err error) {
 	if d.message = p.members; p.err != nil {
 		return d.openKeyed(p.text, p.err)
 	}
@@ -138,7 +150,7 @@ func (d *decoder) open(p *parsed) (schema table.Cell, format Format, err error) 
 	} else if value, wrapped := consumed(m); wrapped {
 		return d.open(d.parse(record{text: value}))
 	}
-	return schema, formatOf(d.message), nil
+	return schema, table.ToolOf(d.message), nil
 }
 
 // consumed returns the value of a Kafka record as kcat -J and rpk print it.
@@ -156,7 +168,7 @@ func consumed(m table.Object) (string, bool) {
 // openKeyed reads what Kafka's console consumer prints: a key or more, each with
 // a tab after it, and then the value. Two rows in a line look the same, so it
 // takes only a change after a key. notJSON is the error for anything else.
-func (d *decoder) openKeyed(text string, notJSON error) (table.Cell, Format, error) {
+func (d *decoder) openKeyed(text string, notJSON error) (table.Cell, table.Tool, error) {
 	line := strings.TrimSpace(text)
 	tab := strings.LastIndexByte(line, '\t')
 	if tab < 0 || len(text) > table.MaxRecord {
@@ -165,34 +177,17 @@ func (d *decoder) openKeyed(text string, notJSON error) (table.Cell, Format, err
 		}
 		return table.Cell{}, "", notJSON
 	}
-	if key, err := table.ParseObject(line[:tab], nil); err == nil && formatOf(key) != JSONL {
+	if key, err := table.ParseObject(line[:tab], nil); err == nil && table.ToolOf(key) != "" {
 		return table.Cell{}, "", notJSON
 	}
-	schema, format, err := d.open(d.parse(record{text: line[tab+1:]}))
+	schema, tool, err := d.open(d.parse(record{text: line[tab+1:]}))
 	switch {
 	case err != nil:
 		err = notJSON
-	case format == JSONL && d.message != nil:
+	case tool == "" && d.message != nil:
 		err = errKeyed
 	}
-	return schema, format, err
-}
-
-// formatOf goes by members that no table of uploads would have together.
-func formatOf(m table.Object) Format {
-	has := func(name string) bool { return m.Index(name) >= 0 }
-	kind := m.Get("type").Text
-	switch {
-	case has("op") && (has("after") || has("before") || m.Get("source").IsObject()),
-		has("ddl") && has("source"), has("status") && has("event_count"), len(m) == 1 && has("ts_ms"):
-		return Debezium
-	case has("isDdl"), has("es") && has("data") && has("table"):
-		return Canal
-	case has("database") && (m.Get("data").IsObject() || isMaxwellDDL(kind) || strings.HasPrefix(kind, "bootstrap-") ||
-		has("ts") && has("type") && (has("xid") || len(m) <= 4)):
-		return Maxwell
-	}
-	return JSONL
+	return schema, tool, err
 }
 
 // addRow adds the upload that a row of a table stands for, and its soft delete.

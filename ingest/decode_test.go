@@ -297,6 +297,38 @@ func TestOddUsersAreNamedInAWarning(t *testing.T) {
 	}
 }
 
+func TestAStatusThatMayMarkADeleteInAChangeGetsAWarning(t *testing.T) {
+	j := newJob(t, newStore(t), nil, Options{})
+	change := maxwell("update", `{"uid":7,"size":5,"status":"trashed"}`, `{"status":"live"}`)
+	require.NoError(t, j.Messages(t.Context(), []Message{{Value: []byte(change)}}))
+	require.Len(t, j.Explain().Warnings, 1)
+	assert.Contains(t, j.Explain().Warnings[0], "--where status=")
+}
+
+func TestMessagesAreRejectedForWhatTheyAre(t *testing.T) {
+	const row = `{"id":1,"owner":"a","size":5,"created_at":"2026-03-01"}`
+	for _, c := range []struct {
+		cause    string
+		messages []string // of which the last is bad
+	}{
+		{"ExtractNewRecordState", []string{row, row, edit(row, ":5", ":7")}},
+		{"ExtractNewRecordState", []string{edit(row, `"id"`, `"file_id"`), "null"}},
+		{"ExtractNewRecordState", []string{`{"schema":{"type":"struct","name":"db.media.files.Value"},"payload":` + row + `}`}},
+		{"Avro", []string{"\x00\x00\x00\x00\x07\x02\x0aalice\x90N"}},
+		{"Avro", []string{"\x02\x0aalice\x90N"}},
+		{"not UTF-8", []string{edit(row, `"a"`, "\"zo\xe9\"")}},
+	} {
+		j := newJob(t, newStore(t), nil, Options{})
+		for _, message := range c.messages {
+			require.Empty(t, j.rejects)
+			require.NoError(t, j.Messages(t.Context(), []Message{{Value: []byte(message)}}))
+		}
+		require.Len(t, j.rejects, 1, c.messages)
+		assert.ErrorContains(t, j.rejects[0].Err, c.cause)
+		assert.NotRegexp(t, "--encoding|--columns user", j.rejects[0].String())
+	}
+}
+
 func TestEqualChangesAtOtherPositionsCountOnceEach(t *testing.T) {
 	const oracle = `"connector":"oracle","ts_ms":1772442000000,"db":"media","table":"files","scn":"N"`
 	for _, insert := range []string{

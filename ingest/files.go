@@ -189,6 +189,7 @@ func (in *Ingester) scanFile(ctx context.Context, file *checkedFile, idPrefix st
 		return consume(b)
 	})
 	s := scan{in: in, source: file.Path, file: file, idPrefix: idPrefix, emit: emit}
+	s.reread = func() io.Reader { return file.content(ctx, f) }
 	err = s.read(file.content(ctx, f))
 	if err = cmp.Or(wait(), err); err != nil || d == nil {
 		return "", err
@@ -198,7 +199,7 @@ func (in *Ingester) scanFile(ctx context.Context, file *checkedFile, idPrefix st
 
 // content leaves out what was appended since the file's size was taken.
 func (file *checkedFile) content(ctx context.Context, f *os.File) io.Reader {
-	return hookedReader{io.LimitReader(f, file.Info.Size()), ctx.Err}
+	return hookedReader{io.NewSectionReader(f, 0, file.Info.Size()), ctx.Err}
 }
 
 // A digester hashes a file's records, which leaves out how they were compressed,

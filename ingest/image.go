@@ -60,7 +60,7 @@ func (d *decoder) readImage(c *change, image table.Object) (table.Row, error) {
 		if cell.Text == "" {
 			continue
 		}
-		column := image[use.Position].Name
+		column := mapper.Name(use.Position)
 		if c.translate != nil {
 			err = c.translate(column, use.Role, cell)
 		}

@@ -49,7 +49,8 @@ type Options struct {
 	// Encoding is a name such as "gb18030", for input without a byte-order mark.
 	Encoding string
 	// Columns names those that a common name does not find, as in
-	// "user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id".
+	// "user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id". In JSON, a name
+	// can be a path such as "data.size", here and in Where.
 	Columns string
 	// DateOrder is "dmy" or "mdy". Without it, 03/04/2026 is refused.
 	DateOrder string
@@ -84,7 +85,8 @@ type Options struct {
 	// or "is_dir!=1". A change that makes a row meet them is an upload, and one that
 	// makes it cease to is a delete.
 	Where []string
-	// SourceLocation is the zone of times that have none. Default the client's.
+	// SourceLocation is the zone of times that have none. Default the one in their
+	// column's name, or else the client's.
 	SourceLocation *time.Location
 	// UploadsOnly never takes anything off a counter. It ignores deletes, soft
 	// deletes and their undoing, and counts a resize only if the file grows.
@@ -92,6 +94,15 @@ type Options struct {
 	// DryRun never calls the store. The summary is then what an empty store would
 	// have counted, and [Ingester.Explain] has the first events.
 	DryRun bool
+
+	// Header names the columns of CSV or TSV that has no header row.
+	Header []string
+	// UserPattern is a regular expression whose first group is the user, as "^([^/]+)/"
+	// is for a column of keys such as "alice/a.pdf".
+	UserPattern string
+	// Ignore names columns that mean nothing. Otherwise one that is not used stops the
+	// work if it shows other operations than uploads, a number of files or a delete.
+	Ignore []string
 }
 
 // A Reject is a row or message that did not count, or may not have.
@@ -171,7 +182,11 @@ func (o Options) Validate() error {
 func (o Options) reading(loc *time.Location) (table.Options, error) {
 	columns, err := table.ParseColumns(o.Columns)
 	where, badWhere := table.ParseConditions(o.Where)
+	pattern, badPattern := table.ParseUserPattern(o.UserPattern)
 	reading := table.Options{
+		Header:         o.Header,
+		UserPattern:    pattern,
+		Ignore:         o.Ignore,
 		Format:         table.Format(o.Format),
 		Encoding:       o.Encoding,
 		Columns:        columns,
@@ -197,7 +212,7 @@ func (o Options) reading(loc *time.Location) (table.Options, error) {
 			err = fmt.Errorf("the table %q is no name or pattern", pattern)
 		}
 	}
-	if err = cmp.Or(err, badWhere, reading.Validate()); err != nil {
+	if err = cmp.Or(err, badWhere, badPattern, reading.Validate()); err != nil {
 		return reading, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	return reading, nil

@@ -45,8 +45,9 @@ func (in *Ingester) Stream(ctx context.Context, name string, r io.Reader) error 
 type scan struct {
 	in        *Ingester
 	source    string
-	file      *checkedFile // nil for a stream
-	idPrefix  string       // for rows without an id; none if empty
+	file      *checkedFile     // nil for a stream
+	reread    func() io.Reader // nil for a stream
+	idPrefix  string           // for rows without an id; none if empty
 	stopAtBad bool
 	emit      func(*batch) error
 	batch     batch
@@ -57,15 +58,15 @@ type scan struct {
 func (s *scan) read(input io.Reader) error {
 	reading := s.in.reading
 	if s.file != nil {
-		reading.Constants = s.file.Partition
+		reading.Constants, reading.Reread = s.file.Partition, s.reread
 	}
 	r, err := table.NewReader(s.source, input, reading)
 	if err != nil {
 		return err
 	}
 	s.header = r.Header()
-	s.in.decoder.usePartition(reading.Constants)
-	defer s.in.decoder.usePartition(nil)
+	s.in.decoder.beginInput(reading)
+	defer s.in.decoder.beginInput(s.in.reading)
 	if r.IsJSON() && s.file != nil {
 		err = prefetch(r, s.source, s.takeJSON)
 	}
@@ -99,7 +100,7 @@ func (s *scan) next(r *table.Reader) error {
 
 func (s *scan) takeJSON(p *parsed) error {
 	id := s.begin(p.record)
-	return s.end(s.in.decoder.decode(&s.batch, p, id))
+	return s.end(table.AdviseEncoding(s.in.decoder.decode(&s.batch, p, id), p.text))
 }
 
 // begin returns the id for a record that has none.
@@ -132,7 +133,7 @@ func (s *scan) reject(err error) error {
 	b := &s.batch
 	reject := b.reject(err)
 	switch {
-	case errors.Is(err, errSecondTable):
+	case errors.Is(err, errSecondTable), errors.Is(err, table.ErrContradiction):
 		return errors.New(reject.String())
 	case s.stopAtBad:
 		return fmt.Errorf("%w a row, and stopped there: %s", ErrRejected, reject)

@@ -62,7 +62,7 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 			if cmd.Flags().Changed("table") && len(job.opts.Tables) == 0 {
 				return usagef("--table is empty")
 			}
-			if err := errors.Join(refuseEmpty(cmd, "rejects"), invalidIsUsage(job.opts.Validate())); err != nil {
+			if err := errors.Join(refuseEmpty(cmd, "rejects", "user-pattern"), invalidIsUsage(job.opts.Validate())); err != nil {
 				return err
 			}
 			if _, err := checkAddress("--metrics", job.metricsAddress); err != nil && cmd.Flags().Changed("metrics") {
@@ -87,7 +87,11 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 	flags.DurationVar(&job.idWindow, "id-window", 24*time.Hour, "know a Kafka message again for this `DURATION`")
 	flags.BoolVar(&job.opts.DryRun, "dry-run", false, "show what is assumed, the first events and the totals, and write nothing")
 	flags.StringVar(&job.metricsAddress, "metrics", "", "serve Prometheus metrics at `ADDR`, such as 127.0.0.1:9464, under /metrics")
-	readingFlags(flags, &job.opts.Dialect, &job.opts.Where, &job.opts.SourceLocation, &job.opts.UploadsOnly)
+	flags.StringSliceVar(&job.opts.Header, "header", nil, "the column `NAMES` of input without a header row, such as user,day,files,bytes")
+	readingFlags{
+		dialect: &job.opts.Dialect, userPattern: &job.opts.UserPattern, where: &job.opts.Where, ignore: &job.opts.Ignore,
+		sourceZone: &job.opts.SourceLocation, uploadsOnly: &job.opts.UploadsOnly,
+	}.addTo(flags)
 	a.mirrorFlag(cmd)
 	return cmd
 }
@@ -97,7 +101,7 @@ func (j *ingestJob) sortSources(args []string) (err error) {
 		switch {
 		case len(args) > 1:
 			return usagef("a Kafka topic never ends, so it must be the only source")
-		case j.opts.Format == ingest.CSV || j.opts.Format == ingest.TSV:
+		case j.opts.Format == ingest.CSV || j.opts.Format == ingest.TSV || len(j.opts.Header) > 0:
 			return usagef("Kafka messages must be JSON")
 		}
 		j.topic, err = parseKafka(args[0], j.zone)

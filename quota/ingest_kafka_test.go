@@ -86,6 +86,16 @@ func TestIngestKafkaUntilStopped(t *testing.T) {
 	}
 }
 
+func TestIngestKafkaNamesFlattenedEventsAndAvro(t *testing.T) {
+	c := newCLI(t)
+	k := newSecureKafka(c, "plain")
+	k.produce(c, readText(t, tableCase("flattened.jsonl"))+"\x00\x00\x00\x00\x07\x02\x08anna\x90N")
+	said := c.exits(exitDone, "ingest", "--dry-run", "--table=media.files", k.url("ann:s3cret", "sasl=plain")).stderr
+	assert.Contains(t, said, "ExtractNewRecordState")
+	assert.Contains(t, said, "Avro")
+	assert.NotContains(t, said, "--encoding")
+}
+
 func TestIngestKafkaTrialsCommitNothingAndLossIsInTheSummary(t *testing.T) {
 	c := newCLI(t)
 	k := newSecureKafka(c, "plain")

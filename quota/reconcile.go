@@ -70,11 +70,14 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	flags.StringVar(&j.layout.DateOrder, "date-order", "", "the `ORDER` of a date like 03/04/2026: dmy or mdy")
 	flags.StringVar(&j.layout.Decimal, "decimal", "", "the `MARK` before a fraction: point or comma")
 	flags.Func("day-of", "charge a soft delete to the day of its `EVENT`: operation (the default) or upload", j.setDayOf)
-	readingFlags(flags, &j.layout.Dialect, &j.layout.Where, &j.layout.SourceLocation, &j.layout.UploadsOnly)
+	readingFlags{
+		dialect: &j.layout.Dialect, userPattern: &j.layout.UserPattern, where: &j.layout.Where, ignore: &j.layout.Ignore,
+		sourceZone: &j.layout.SourceLocation, uploadsOnly: &j.layout.UploadsOnly,
+	}.addTo(flags)
 	cmd.MarkFlagsMutuallyExclusive("query", "query-file")
 
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if err := refuseEmpty(cmd, "report", "undo", "query", "query-file"); err != nil {
+		if err := refuseEmpty(cmd, "report", "undo", "query", "query-file", "user-pattern"); err != nil {
 			return err
 		}
 		if j.undo != "" {

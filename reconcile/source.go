@@ -31,7 +31,9 @@ type Period struct {
 type Record struct {
 	quota.Key
 	quota.Usage
-	ID string // optional; of a user's records with one id, the first counts
+	// ID is optional. Of a user's records with one id, the first counts. A table's rows
+	// are in no order, so a run that reads any fails if such records differ in Usage.
+	ID string
 }
 
 // A Layout says how to read rows. The zero value, like nil, detects all that it
@@ -42,7 +44,8 @@ type Record struct {
 type Layout struct {
 	// Columns names those that a common name does not find, as in
 	// "user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id". A size can
-	// also be split into bytes_high (whole GiB) and bytes_low.
+	// also be split into bytes_high (whole GiB) and bytes_low. In JSON, a name can be a
+	// path such as "data.size", here and in Where.
 	Columns string
 	// Header names the columns of files that have no header row. Default user,
 	// day, files and bytes, less the day if a folder's name gives it.
@@ -65,11 +68,19 @@ type Layout struct {
 	// Where has conditions that a row must all meet, each as "status=active,shared"
 	// or "is_dir!=1".
 	Where []string
-	// SourceLocation is the zone of times that have none. Default the run's.
+	// SourceLocation is the zone of times that have none. Default the one in their
+	// column's name, or else the run's.
 	SourceLocation *time.Location
 	// UploadsOnly ignores soft deletes, and rows that take files or bytes away. It
 	// must match how the counters were fed.
 	UploadsOnly bool
+
+	// UserPattern is a regular expression whose first group is the user, as "^([^/]+)/"
+	// is for the keys in an object store's inventory.
+	UserPattern string
+	// Ignore names columns that mean nothing. Otherwise one that is not used stops the
+	// run if it shows other operations than uploads, a number of files or a delete.
+	Ignore []string
 }
 
 // Validate returns [quota.ErrInvalid] for a setting that can never work.

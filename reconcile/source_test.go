@@ -124,6 +124,18 @@ func TestFilesThatCannotBeTrusted(t *testing.T) {
 	require.ErrorIs(t, err, quota.ErrInvalid)
 }
 
+func TestOneIDWithTwoValuesInThePeriodIsAnError(t *testing.T) {
+	read := func(rows string) error {
+		source := reconcile.Stream(nil, "in", strings.NewReader("id,user,day,bytes\n9,a,2026-03-01,5\n"+rows))
+		_, err := reconcile.Run(t.Context(), memory(t, nil), &reconcile.Options{Now: now}, source)
+		return err
+	}
+	assert.ErrorContains(t, read("9,a,2026-02-20,6\n"), `the id "9" of user "a" has two values, 1 file of 5 bytes and 1 file of 6 bytes`)
+	assert.NoError(t, read("9,a,2026-03-02,5\n"), "a repeat that was sent later")
+	assert.NoError(t, read("9,b,2026-03-01,6\n"), "another user's")
+	assert.NoError(t, read("1,a,2026-02-20,5\n1,a,2026-02-20,6\n"), "of other days")
+}
+
 func TestAStreamThatRepeatsAFileIsRefused(t *testing.T) {
 	const table = "user,day,bytes\nu,2026-03-01,5\n"
 	_, err := reconcile.Run(t.Context(), memory(t, nil), apply(),

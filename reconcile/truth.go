@@ -127,17 +127,28 @@ func (t *truth) count(r Record) error {
 }
 
 func (t *truth) dropRepeats(ctx context.Context) error {
-	var previous Record
+	var first Record // with the current id
 	records := t.identified.Sorted()
 	for r, ok := records.Next(); ok; r, ok = records.Next() {
-		if r.ID == previous.ID && r.User == previous.User {
+		switch {
+		case r.ID != first.ID || r.User != first.User:
+			first = r
+			if err := cmp.Or(ctx.Err(), t.count(r)); err != nil {
+				return err
+			}
+		case r.Usage != first.Usage && t.run.HasTables() && (t.inPeriod(first.Day) || t.inPeriod(r.Day)):
+			return errTwoValues(first, r)
+		default:
 			t.report.Repeats++
-		} else if err := cmp.Or(ctx.Err(), t.count(r)); err != nil {
-			return err
 		}
-		previous = r
 	}
 	return cmp.Or(records.Err(), t.identified.Close())
+}
+
+func errTwoValues(a, b Record) error {
+	value := func(r Record) string { return text.Plural(r.Files, "file") + " of " + text.Plural(r.Bytes, "byte") }
+	return fmt.Errorf("the id %q of user %q has two values, %s and %s: keep only the latest version of each row, "+
+		"or if each row is an event, give --columns id=", a.ID, a.User, value(a), value(b))
 }
 
 // totals returns the sum for each key, in order.

@@ -62,6 +62,10 @@ func (l *lister) add(path string, parents []os.FileInfo) error {
 	case markers.MatchString(filepath.Base(path)): // as a shell's * gives them
 		l.leftOut++
 		return nil
+	case isSidecar(path):
+		l.leftOut++
+		l.notes.Assume(notes.Folders, "a %s file beside the one that it describes is left out", filepath.Ext(path))
+		return nil
 	case !info.IsDir():
 		return l.addFile(File{Path: path, Info: info}, len(parents) > 0)
 	case slices.ContainsFunc(parents, func(parent os.FileInfo) bool { return os.SameFile(parent, info) }):
@@ -96,6 +100,17 @@ func isHidden(entry os.DirEntry) bool {
 		return false
 	}
 	return name[0] == '.' || name[0] == '_' && !strings.Contains(name, "=") || strings.HasSuffix(name, ".crc")
+}
+
+// isSidecar holds for a file that describes the one beside it, as Athena's
+// result.csv.metadata does result.csv.
+func isSidecar(path string) bool {
+	suffix := filepath.Ext(path)
+	if !slices.Contains([]string{".metadata", ".crc", ".md5", ".sha1", ".sha256", ".sha512", ".checksum"}, suffix) {
+		return false
+	}
+	described, err := os.Stat(strings.TrimSuffix(path, suffix))
+	return err == nil && described.Mode().IsRegular()
 }
 
 func (l *lister) addFile(f File, inFolder bool) error {

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 	"strings"
-	"unicode"
 )
 
 // A Role is what a column means.
@@ -25,10 +24,12 @@ const (
 	// A Day that is only a day of the month takes these two.
 	year
 	month
+	// deleteMarker is the flag of a row that is no file, in an object store's inventory.
+	deleteMarker
 	roleCount
 )
 
-var roleNames = [roleCount]string{"user", "time", "day", "files", "bytes", "bytes_high", "bytes_low", "id", "deleted", "year", "month"}
+var roleNames = [roleCount]string{"user", "time", "day", "files", "bytes", "bytes_high", "bytes_low", "id", "deleted", "year", "month", "delete marker"}
 
 func (r Role) String() string { return roleNames[r] }
 
@@ -62,14 +63,4 @@ func (c Columns) Without(role Role) Columns {
 	maps.Copy(without, c)
 	without[role] = ""
 	return without
-}
-
-// fold makes "User ID", "user_id" and "userId" one name.
-func fold(name string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsLetter(r) || unicode.IsDigit(r) {
-			return unicode.ToLower(r)
-		}
-		return -1
-	}, name)
 }

@@ -108,8 +108,11 @@ func (r *rowReader) readMarker(m marker, c Cell) (deleted bool, on quota.Day, er
 	case r.opts.Images:
 		return true, on, nil
 	}
-	t, err = resolve(t, form, r.opts.SourceLocation, r.opts.Location)
-	return true, quota.DayOf(t), err
+	t, err = r.resolveAt(m.position, t, form)
+	if err != nil {
+		return true, on, fmt.Errorf("%s %w", show(c.Text), err)
+	}
+	return true, quota.DayOf(t), nil
 }
 
 func isSentinel(t time.Time) bool {

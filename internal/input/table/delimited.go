@@ -49,13 +49,10 @@ func (r *Reader) findHeader() error {
 				return r.checkTitles(titles)
 			}
 			if score := r.opts.Columns.known(names)<<16 + len(names); score > best {
-				if !utf8.ValidString(r.raw) {
-					err = fmt.Errorf("%w; the line %w", err, errEncoding)
-				}
-				closest, best = r.fatal(err), score
+				closest, best = r.fatal(r.whyNoHeader(names, err)), score
 			}
 		}
-		if r.opts.Header != nil {
+		if len(r.opts.Header) > 0 {
 			return r.useGivenHeader()
 		}
 		if len(r.raw) <= bufferSize {
@@ -70,13 +67,32 @@ func (r *Reader) findHeader() error {
 	return closest
 }
 
+// whyNoHeader gives the error for the current line the remedy that suits that line.
+func (r *Reader) whyNoHeader(names []string, err error) error {
+	missing, lacks := errors.AsType[missingColumn](err)
+	isTime := func(name string) bool {
+		_, _, err := parseTime(name, DayFirst)
+		return err == nil
+	}
+	switch {
+	case isBinary(r.raw):
+		return errors.New("it is binary, and no text: give CSV or JSON Lines")
+	case lacks && r.opts.Columns.known(names) == 0 && (slices.ContainsFunc(names, isTime) || slices.ContainsFunc(names, isDigits)):
+		missing.remedy = "this looks like a row and no header, so name the columns with --header"
+		return missing
+	case !utf8.ValidString(r.raw):
+		return fmt.Errorf("%w; the line %w: %s", err, errEncoding, encodingRemedy)
+	}
+	return err
+}
+
 // refuseJSON explains a line of JSON among those that are no header.
 func (r *Reader) refuseJSON() error {
 	switch {
 	case r.opts.Format != "":
 	case objectStart.MatchString(r.raw):
 		return r.fatal(errors.New("this is JSON, and the text above it is not: to pass over that, give --format jsonl --skip-bad"))
-	case r.opts.Header == nil && printedKey.MatchString(r.raw):
+	case len(r.opts.Header) == 0 && printedKey.MatchString(r.raw):
 		return r.fatal(errors.New("this looks like a message that was printed after its key: give --format jsonl"))
 	}
 	return nil
@@ -136,7 +152,7 @@ func (r *Reader) useHeader(names []string, separator byte) (err error) {
 		named--
 	}
 	r.separator, r.widths, r.syntaxes = separator, [3]int{named, len(names)}, opts.Dialect.candidates(separator)
-	if r.opts.Header == nil && strings.HasPrefix(r.raw, `"`) && r.syntaxes[0].quotes {
+	if len(r.opts.Header) == 0 && strings.HasPrefix(r.raw, `"`) && r.syntaxes[0].quotes {
 		r.syntaxes = slices.DeleteFunc(r.syntaxes, func(s syntax) bool { return !s.quotes })
 	}
 	return nil

@@ -49,7 +49,12 @@ func whyNotJSON(value string) error {
 	if n.scan(value); n.deepest > MaxDepth {
 		return errTooDeep
 	}
-	if !utf8.ValidString(value) {
+	switch {
+	case strings.HasPrefix(value, "\x00"):
+		return errors.New("it starts with the id of a schema, as a registry's Avro and Protobuf do, and is not JSON: have the producer write plain JSON")
+	case isBinary(value):
+		return errors.New("it is binary, as Avro and Protobuf are, and is not JSON: have the producer write plain JSON")
+	case !utf8.ValidString(value):
 		return fmt.Errorf("it is not JSON, and %w", errEncoding)
 	}
 	if err := json.Unmarshal([]byte(value), new(json.RawMessage)); err != nil {

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"math"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/quota/quota"
@@ -18,10 +17,12 @@ var (
 	epochDay = quota.DayOf(time.Unix(0, 0).UTC())
 )
 
-// A Mapper turns the cells of a row into a [Row]. It is safe for concurrent use.
+// A Mapper turns the cells of a row into a [Row]. It serves one input, and one
+// goroutine, since it judges a row by those before it.
 type Mapper struct {
 	layout
-	noted atomic.Uint32
+	noted finding
+	zones []columnZone // by position
 }
 
 // A finding is something that a Mapper notes the first time that it meets it.
@@ -32,16 +33,22 @@ const (
 	nullSize
 	paddedUser
 	markersDiffer
+	placeholderUser
+	nobodysKey
+	escapedKey
+	sizelessKey
 )
 
 func (m *Mapper) first(f finding) bool {
-	return m.noted.Load()&uint32(f) == 0 && m.noted.Or(uint32(f))&uint32(f) == 0
+	isNew := m.noted&f == 0
+	m.noted |= f
+	return isNew
 }
 
 // NewMapper finds the role of each named column.
 func NewMapper(names []string, opts Options) (*Mapper, error) {
 	opts.Location = cmp.Or(opts.Location, time.UTC)
-	opts.SourceLocation = cmp.Or(opts.SourceLocation, opts.Location)
+	opts.evidence = cmp.Or(opts.evidence, &evidence{})
 	m := &Mapper{}
 	if err := m.decide(names, opts); err != nil {
 		return nil, err
@@ -70,7 +77,11 @@ func (m *Mapper) read(row *Row, cells []Cell, last *lastTime) error {
 			return nil
 		}
 	}
-	if r.fill(row); r.err != nil {
+	r.fill(row)
+	if isUpload := row.Files > 0 && row.Skip == 0 && row.Deleted.IsZero(); isUpload && r.err == nil {
+		r.checkUnused(row)
+	}
+	if r.err != nil {
 		*row = Row{}
 		return r.err
 	}
@@ -101,7 +112,15 @@ func (r *rowReader) fill(row *Row) {
 			return
 		}
 	}
-	row.User, row.Usage, row.Borrowed = r.user(), r.usage(), r.borrowed
+	if r.isDeleteMarker() {
+		row.Skip = DeleteMarker
+		return
+	}
+	if row.User = r.user(); row.User == "" && r.err == nil {
+		row.Skip = Filtered
+		return
+	}
+	row.Usage, row.Borrowed = r.usage(), r.borrowed
 	if !r.opts.Timeless {
 		r.fillTime(row)
 	}
@@ -158,6 +177,8 @@ func read[T any](r *rowReader, role Role, parse func(Cell) (T, error)) (value T)
 		err = fmt.Errorf("it is %s, which stands for no value%s", c.Text, r.adviceOnEmpty(role))
 	case c.isEmpty():
 		err = fmt.Errorf("%w%s", errEmpty, r.adviceOnEmpty(role))
+	case c.IsObject():
+		err = fmt.Errorf("%s is not a single value: name one inside it with --columns %s", show(c.Text), r.argument(role.String()+"=", r.position[role], ".NAME"))
 	case c.Kind == nested:
 		err = fmt.Errorf("%s is not a single value", show(c.Text))
 	default:
@@ -181,9 +202,17 @@ func (r *rowReader) adviceOnEmpty(role Role) string {
 }
 
 func (r *rowReader) user() string {
-	user := read(r, User, parseUser)
-	if strings.HasSuffix(user, " ") && r.first(paddedUser) {
+	parse := parseUser
+	if r.opts.UserPattern != nil {
+		parse = r.userInKey
+	}
+	user := read(r, User, parse)
+	switch {
+	case strings.HasSuffix(user, " ") && r.first(paddedUser):
 		r.opts.Notes.Warn("The user %s ends in a space, which was kept. If it is the padding of a CHAR column, export it trimmed", show(user))
+	case isPlaceholder(user) && r.first(placeholderUser):
+		r.opts.Notes.Warn("The user %s was counted as it is. If that stands for no user, leave such rows out with --where %s",
+			show(user), r.argument("", r.position[User], "!="+user))
 	}
 	return user
 }
@@ -263,12 +292,17 @@ func (r *rowReader) time() time.Time {
 			s = day + " " + s
 		}
 		written, form, err := parseTime(s, r.opts.DateOrder)
-		if role == Day && form == wallClock && written.Truncate(24*time.Hour).Equal(written) {
-			form = dateOnly
+		if date, isDate := epochDate(c); role == Day && isDate {
+			written, form, err = date, dateOnly, nil
+		}
+		if role == Day && err == nil {
+			if form, err = r.formOfDay(written, form); form == dateOnly {
+				written = written.UTC()
+			}
 		}
 		t := written
 		if err == nil {
-			t, err = resolve(written, form, r.opts.SourceLocation, r.opts.Location)
+			t, err = r.resolveAt(r.position[role], written, form)
 		}
 		if err != nil {
 			return t, fmt.Errorf("%s %w", show(s), err)

@@ -1,11 +1,20 @@
 package table
 
 import (
+	"cmp"
 	"errors"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/quota/quota/internal/input/size"
+)
+
+var (
+	errTombstone = errors.New("a null among rows is the tombstone of one that was deleted, which cannot be counted: " +
+		"if Debezium has flattened the events, remove the ExtractNewRecordState transform, and if not, remove the nulls")
+
+	keyName = regexp.MustCompile(`\b(id|uuid|pk|key)$`)
 )
 
 // An ObjectMapper is a [Mapper] for rows that each name their own columns.
@@ -13,9 +22,12 @@ import (
 // Many writers leave out a null. An object may so lack the column that marks a
 // delete, and another one where that cannot be a wrong name: see mayOmit.
 type ObjectMapper struct {
-	opts   Options
-	recent []binding
-	cells  []Cell
+	opts       Options
+	recent     []binding
+	cells      []Cell
+	paths      paths
+	namesPaths bool // the options do
+	keyed      bool // the last object could be a row of a database
 	// What some object has had: a size, and the folded columns of conditions.
 	sized  bool
 	tested []string
@@ -23,63 +35,124 @@ type ObjectMapper struct {
 
 // A binding is the Mapper for objects with certain names, or why there is none.
 type binding struct {
-	names  []string
-	mapper *Mapper // with a further column for each that was left out
-	err    error
+	names    []string
+	mapper   *Mapper // with a further column for each that was left out
+	err      error
+	keyed    bool
+	lastTime lastTime
 }
 
 // NewObjectMapper returns an ObjectMapper.
-func NewObjectMapper(opts Options) *ObjectMapper { return &ObjectMapper{opts: opts} }
+func NewObjectMapper(opts Options) *ObjectMapper {
+	opts.evidence = cmp.Or(opts.evidence, &evidence{})
+	m := &ObjectMapper{opts: opts}
+	for role := range roleCount {
+		m.paths.want(opts.Columns[role])
+	}
+	for _, c := range opts.Where {
+		m.paths.want(c.Column)
+	}
+	m.namesPaths = len(m.paths.wanted) > 0
+	return m
+}
 
 // Row is [Mapper.Row] for an object.
-func (m *ObjectMapper) Row(o Object) (Row, error) {
-	mapper, cells, err := m.Bind(o)
-	if err != nil {
-		return Row{}, err
+func (m *ObjectMapper) Row(o Object) (row Row, err error) {
+	b, flat := m.bind(o)
+	if b.err != nil {
+		if missing, lacks := errors.AsType[missingColumn](b.err); lacks {
+			return row, explainMissing(o, missing)
+		}
+		return row, b.err
 	}
-	if at, _ := mapper.Position(Bytes); at >= len(o) && at < mapper.width {
+	m.keyed = b.keyed
+	if at, _ := b.mapper.Position(Bytes); at >= len(flat) && at < b.mapper.width {
 		for i := range o {
-			if _, err := size.Parse(o[i].Text); !mapper.Uses(i) && (err == nil || o[i].Kind == nested) {
-				return Row{}, errors.New("the object has no size, unless " + show(o[i].Name) + " is: name it with --columns bytes=NAME, or write a null as null")
+			if _, err := size.Parse(o[i].Text); !b.mapper.isUsed(i) && (err == nil || o[i].Kind == nested) {
+				return row, errors.New("the object has no size, unless " + show(o[i].Name) + " is: name it with --columns bytes=NAME, or write a null as null")
 			}
 		}
 	}
-	return mapper.Row(cells)
+	err = b.mapper.read(&row, m.cellsOf(flat, b.mapper), &b.lastTime)
+	return row, err
+}
+
+// Tombstone takes a null in the place of an object. After a row with a key, that is
+// all that Debezium leaves of a delete once it has flattened its events.
+func (m *ObjectMapper) Tombstone() error {
+	if m.keyed && !m.opts.UploadsOnly {
+		return errTombstone
+	}
+	return nil
 }
 
 // Bind returns the Mapper for an object's names, and the cells to give it,
 // which last until the next call.
 func (m *ObjectMapper) Bind(o Object) (*Mapper, []Cell, error) {
-	b := m.binding(o)
+	b, flat := m.bind(o)
 	if b.err != nil {
 		return nil, nil, b.err
 	}
-	m.cells = m.cells[:0]
-	for i := range o {
-		m.cells = append(m.cells, o[i].Cell)
-	}
-	for len(m.cells) < b.mapper.width {
-		m.cells = append(m.cells, Cell{})
-	}
-	return b.mapper, m.cells, nil
+	return b.mapper, m.cellsOf(flat, b.mapper), nil
 }
 
-func (m *ObjectMapper) binding(o Object) *binding {
+func (m *ObjectMapper) cellsOf(flat Object, mapper *Mapper) []Cell {
+	m.cells = m.cells[:0]
+	for i := range flat {
+		m.cells = append(m.cells, flat[i].Cell)
+	}
+	for len(m.cells) < mapper.width {
+		m.cells = append(m.cells, Cell{})
+	}
+	return m.cells
+}
+
+// bind also returns the object with the values that its paths lead to.
+func (m *ObjectMapper) bind(o Object) (*binding, Object) {
 	const remembered = 16
+	flat := m.paths.flatten(o)
 	for i := range m.recent {
-		if o.HasNames(m.recent[i].names) {
-			return &m.recent[i]
+		if flat.HasNames(m.recent[i].names) {
+			return &m.recent[i], flat
 		}
 	}
-	b := binding{names: make([]string, len(o))}
-	for i := range o {
-		b.names[i] = strings.Clone(o[i].Name)
+	b := binding{names: make([]string, len(flat))}
+	for i := range flat {
+		b.names[i] = strings.Clone(flat[i].Name)
 	}
 	if b.mapper, b.err = m.newMapper(b.names); b.err == nil {
-		m.learn(b.mapper, len(o))
+		if m.wantSuspects(o, b.mapper) {
+			return m.bind(o)
+		}
+		m.learn(b.mapper, len(flat))
+		b.keyed = hasKey(b.mapper)
 	}
 	m.recent = slices.Insert(m.recent[:min(len(m.recent), remembered-1)], 0, b)
-	return &m.recent[0]
+	return &m.recent[0], flat
+}
+
+// wantSuspects reports whether o has a further value inside, such as request.method,
+// that has to be watched. A path that could be taken for a role is left alone, as the
+// rows were read without it.
+func (m *ObjectMapper) wantSuspects(o Object, mapper *Mapper) (found bool) {
+	for _, path := range innerPaths(o) {
+		if len(m.paths.wanted) >= mostPaths {
+			break
+		}
+		if _, isSuspect := mapper.suspectOf(path); isSuspect && m.opts.Columns.known([]string{path}) == 0 {
+			found = m.paths.want(path) || found
+		}
+	}
+	return found
+}
+
+func hasKey(mapper *Mapper) bool {
+	for i, name := range mapper.names {
+		if i == mapper.position[ID] || !mapper.isUsed(i) && keyName.MatchString(words(name)) {
+			return true
+		}
+	}
+	return false
 }
 
 func (m *ObjectMapper) newMapper(names []string) (*Mapper, error) {

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -101,10 +102,17 @@ func (r *Reader) Read(row *Row) error {
 		if r.object, err = ParseObject(value, r.object); err != nil {
 			return r.located(err)
 		}
-		if r.object != nil {
-			*row, err = r.objects.Row(r.object)
-			return r.located(err)
+		if r.object == nil {
+			if err := r.objects.Tombstone(); err != nil {
+				return r.located(err)
+			}
+			continue
 		}
+		// With paths, the image in a change event would pass for a row.
+		if *row, err = r.objects.Row(r.object); err != nil || r.objects.namesPaths {
+			err = cmp.Or(refuseChange(r.object), err)
+		}
+		return r.located(err)
 	}
 }
 
@@ -172,7 +180,7 @@ func (r *Reader) continuation(size int) (string, error) {
 
 func (r *Reader) located(err error) error {
 	if err != nil {
-		return Locate(err, r.name, r.line)
+		return Locate(AdviseEncoding(err, r.raw), r.name, r.line)
 	}
 	return nil
 }

@@ -20,19 +20,18 @@ var ErrTooWide = fmt.Errorf("there are more columns than the limit of %d", MaxCo
 var creationNames = []string{"createdat", "created", "createtime", "createdtime", "createdon", "gmtcreate"}
 
 // commonNames lists, folded, the names that each role goes by. A name in an
-// earlier group wins; two from one group are ambiguous. Every column with a name
-// of Deleted has that role.
+// earlier group wins, and any of them wins over one that has to be [undecorated].
+// Two from one group are ambiguous. Every column with a name of Deleted has that role.
 var commonNames = [roleCount][][]string{
 	User: {{"user"}, {"userid", "uid", "owner", "ownerid", "uploader", "uploaderid"}, {"account", "accountid", "customer", "customerid"}, {"username"}},
 	Time: {{"time"}, {"timestamp", "ts", "at", "datetime", "eventtime", "uploadedat", "uploadtime", "uploaded"}, creationNames},
 	Day:  {{"day"}, {"date", "dt", "ds", "uploaddate", "eventdate"}},
 	Files: {
 		{"files"}, {"filecount", "numfiles", "filenum", "totalfiles", "realtimefilenum"}, {"count", "uploads"},
-		{"cnt", "count1", "countid", "filecnt", "filescnt", "filescount", "nfiles", "numberoffiles", "sumfiles", "uploadcount", "uploadcnt", "numuploads", "totaluploads"},
+		{"cnt", "filecnt", "filescnt", "filescount", "nfiles", "numberoffiles", "uploadcount", "uploadcnt", "numuploads", "totaluploads"},
 	},
 	Bytes: {
 		{"bytes"}, {"size", "filesize", "sizebytes", "sizeinbytes", "bytesize", "filesizebytes", "totalbytes", "totalsize", "contentlength", "realtimefilequota"},
-		{"sumbytes", "sumsize"},
 	},
 	BytesHigh: {{"byteshigh", "sizehigh"}},
 	BytesLow:  {{"byteslow", "sizelow"}},
@@ -41,15 +40,16 @@ var commonNames = [roleCount][][]string{
 		"deletedat", "deletetime", "deletedtime", "deletedon", "deleteddate", "datedeleted", "deletiontime", "deltime", "gmtdeleted", "discardedat",
 		"deleted", "isdeleted", "isdelete", "isdel", "delflag", "deleteflag", "deletedflag", "softdeleted", "isremoved",
 	}},
-	year:  {{"year"}},
-	month: {{"month"}},
+	year:         {{"year"}},
+	month:        {{"month"}},
+	deleteMarker: {{"isdeletemarker", "deletemarker"}},
 }
 
 // possibleNames match the folded names that could have a role, and are too
 // uncertain to be given it.
 var possibleNames = [roleCount]*regexp.Regexp{
 	User:    regexp.MustCompile(`^(created|uploaded|owned)by$|(user|owner|creator|author|member|tenant|org|team|account|customer)(id)?$`),
-	Files:   regexp.MustCompile(`^(n|num|number|qty|quantity|total|rows|c\d)$|(count|cnt)$`),
+	Files:   subjects[someCount],
 	Bytes:   regexp.MustCompile(`size|bytes|^len(gth)?$`),
 	Deleted: regexp.MustCompile(`status|state$|^del$|delet|remov|trash|archiv|purge|^(is)?(active|valid|enabled|live|alive|visible)$`),
 }
@@ -60,12 +60,34 @@ func (c Columns) find(role Role, names, folded []string) []int {
 	if want, named := c[role]; named {
 		return findNamed(want, names, folded)
 	}
-	for _, group := range commonNames[role] {
-		if found := where(folded, func(name string) bool { return slices.Contains(group, name) && !c.claims(name) }); found != nil {
-			return found
+	if found := c.findCommon(role, folded, folded); found != nil && role != Deleted {
+		return found
+	}
+	plain := make([]string, len(names))
+	for i := range names {
+		if folded[i] != "" {
+			plain[i] = undecorated(role, names[i], folded[i])
 		}
 	}
-	return nil
+	return c.findCommon(role, plain, folded)
+}
+
+func (c Columns) findCommon(role Role, plain, folded []string) (found []int) {
+	for _, group := range commonNames[role] {
+		for i, name := range plain {
+			if slices.Contains(group, name) && !c.claims(folded[i]) {
+				found = append(found, i)
+			}
+		}
+		if found != nil {
+			break
+		}
+	}
+	return found
+}
+
+func isCommon(role Role, folded string) bool {
+	return slices.ContainsFunc(commonNames[role], func(group []string) bool { return slices.Contains(group, folded) })
 }
 
 func findNamed(want string, names, folded []string) []int {
@@ -105,26 +127,19 @@ func (c Columns) known(names []string) (n int) {
 	return n
 }
 
-func foldAll(names []string) []string {
-	folded := make([]string, len(names))
-	for i, name := range names {
-		folded[i] = fold(name)
-	}
-	return folded
-}
-
 // A layout is which column has which role.
 type layout struct {
 	opts      Options
 	names     []string // of the input's columns, then of the constants
-	folded    []string
-	width     int // how many are the input's
+	folded    []string // empty for those to ignore
+	width     int      // how many are the input's
 	constants []Cell
 
 	position [roleCount]int // but see markers
 	markers  []marker       // the columns with the role Deleted
 	tests    []test
 	uses     []Use
+	suspects []suspect
 
 	unit     string // of sizes that have none
 	borrowed string // see [Row]
@@ -140,9 +155,17 @@ type Use struct {
 
 // A missingColumn is the error for a role or condition that has no column.
 type missingColumn struct {
-	error
-	role Role // negative for a condition
-	name string
+	cause, remedy string
+	role          Role // negative for a condition
+	name          string
+	named         bool // by a flag
+}
+
+func (m missingColumn) Error() string {
+	if m.remedy == "" {
+		return m.cause
+	}
+	return m.cause + ": " + m.remedy
 }
 
 func (l *layout) decide(names []string, opts Options) error {
@@ -158,6 +181,11 @@ func (l *layout) decide(names []string, opts Options) error {
 		l.names, l.constants = append(l.names, name), append(l.constants, cell)
 	}
 	l.folded = foldAll(l.names)
+	for _, name := range opts.Ignore {
+		for _, i := range findNamed(name, l.names, l.folded) {
+			l.folded[i] = ""
+		}
+	}
 	for role := range roleCount {
 		if err := l.assign(role); err != nil {
 			return err
@@ -168,15 +196,16 @@ func (l *layout) decide(names []string, opts Options) error {
 	}
 	l.settleTime()
 	for role, i := range l.position {
-		dating := Role(role) == Time || Role(role) == Day || Role(role) >= year
+		dating := Role(role) == Time || Role(role) == Day || Role(role) == year || Role(role) == month
 		switch {
 		case i == absent || Role(role) == Deleted:
 		case i < l.width:
 			l.uses = append(l.uses, Use{i, Role(role)})
-		case !dating && Role(role) != Files, dating && !l.inInput(Time) && !l.inInput(Day):
+		case !dating && Role(role) != Files && Role(role) != deleteMarker, dating && !l.inInput(Time) && !l.inInput(Day):
 			l.borrowed = l.constantsText()
 		}
 	}
+	l.findSuspects()
 	return nil
 }
 
@@ -199,7 +228,7 @@ func (l *layout) assign(role Role) error {
 	}
 	switch name := l.opts.Columns[role]; {
 	case len(found) == 0 && name != "":
-		return missingColumn{fmt.Errorf("--columns names %s, which is not among %s", show(name), l.listing()), role, name}
+		return l.notAmong("--columns", role, name)
 	case len(found) == 0:
 		return nil
 	case role == Deleted:
@@ -271,8 +300,32 @@ func (l *layout) settleTime() {
 	l.rivalDay = l.inInput(Day) && day != "dt" && day != "ds" || l.Has(Files) && slices.Contains(creationNames, l.folded[l.position[Time]])
 }
 
+// missing advises --columns only if there are enough unused ones to choose from.
 func (l *layout) missing(role Role) error {
-	return missingColumn{fmt.Errorf("no %s column is among %s: name it with --columns %[1]s=NAME", role, l.listing()), role, role.String()}
+	spare := 0
+	for i, name := range l.names {
+		if name != "" && !l.isUsed(i) {
+			spare++
+		}
+	}
+	needed := 1
+	if role == User && !l.Has(Time) && !l.Has(Day) && !l.opts.Timeless {
+		needed++
+	}
+	remedy := "add one"
+	switch {
+	case spare >= needed:
+		remedy = fmt.Sprintf("name it with --columns %s=NAME", role)
+	case role == Bytes:
+		remedy += ", or to count only files, give --columns bytes="
+	case role == Time:
+		remedy += ", or put the file in a folder such as day=2026-03-01"
+	}
+	return missingColumn{cause: fmt.Sprintf("no %s column is among %s", role, l.listing()), remedy: remedy, role: role, name: role.String()}
+}
+
+func (l *layout) notAmong(flag string, role Role, name string) error {
+	return missingColumn{cause: fmt.Sprintf("%s names %s, which is not among %s", flag, show(name), l.listing()), role: role, name: name, named: true}
 }
 
 func (l *layout) listing() string { return "[" + shortList(l.names, show) + "]" }
@@ -297,12 +350,28 @@ func (l *layout) inInput(role Role) bool { return l.Has(role) && l.position[role
 // Position returns which of the input's columns has the role, if one does.
 func (l *layout) Position(role Role) (int, bool) { return l.position[role], l.inInput(role) }
 
-// Used lists the cells that a Mapper looks at.
+// Used lists the cells that have a role or a condition.
 func (l *layout) Used() []Use { return l.uses }
 
-// Uses reports whether a Mapper looks at the cell in a position.
+// Uses reports whether a Mapper looks at the cell in a position, if only to see that
+// it can be left unused.
 func (l *layout) Uses(position int) bool {
-	return slices.ContainsFunc(l.uses, func(u Use) bool { return u.Position == position })
+	return l.isUsed(position) || slices.ContainsFunc(l.suspects, func(s suspect) bool { return s.position == position })
+}
+
+// isUsed reports whether a column or a constant has a role or a condition.
+func (l *layout) isUsed(position int) bool {
+	return slices.Contains(l.position[:], position) ||
+		slices.ContainsFunc(l.markers, func(m marker) bool { return m.position == position }) ||
+		slices.ContainsFunc(l.tests, func(t test) bool { return t.position == position })
+}
+
+// Name returns that of a column.
+func (l *layout) Name(position int) string { return l.names[position] }
+
+// argument returns a column's name between two parts of a flag's value.
+func (l *layout) argument(before string, position int, after string) string {
+	return argument(before + l.names[position] + after)
 }
 
 // explain notes what decide chose, and what else it could have.
@@ -316,6 +385,8 @@ func (l *layout) explain() {
 		switch {
 		case !l.Has(role):
 			part = "each row is one file"
+		case role == User && l.opts.UserPattern != nil:
+			part += " by --user-pattern"
 		case role == Bytes && l.unit != "":
 			part += " in " + l.unit
 		}
@@ -325,7 +396,7 @@ func (l *layout) explain() {
 		chosen = append(chosen, part)
 	}
 	for i, name := range l.names[:l.width] {
-		if !l.Uses(i) && name != "" {
+		if !l.isUsed(i) && name != "" {
 			unused = append(unused, name)
 		}
 	}
@@ -336,7 +407,7 @@ func (l *layout) explain() {
 	if l.opts.Timeless {
 		l.opts.Notes.Assume(notes.Times, "days are those of %s, on which the changes were made", l.opts.Location)
 	} else {
-		l.opts.Notes.Assume(notes.Times, "days are those of %s, and times without a zone are in %s (--source-tz)", l.opts.Location, l.opts.SourceLocation)
+		l.opts.Notes.Assume(notes.Times, "days are those of %s, and times without a zone are in %s (--source-tz)", l.opts.Location, cmp.Or(l.opts.SourceLocation, l.opts.Location))
 	}
 	if len(l.opts.Where) > 0 {
 		l.opts.Notes.Assume(notes.Rows, "only those where %s", describeConditions(l.opts.Where))
@@ -362,8 +433,7 @@ func (l *layout) alternatives(role Role) string {
 	}
 	var others []string
 	for i, name := range l.folded[:l.width] {
-		common := slices.ContainsFunc(commonNames[role], func(group []string) bool { return slices.Contains(group, name) })
-		if !l.Uses(i) && (common || possibleNames[role] != nil && possibleNames[role].MatchString(name)) {
+		if !l.isUsed(i) && (isCommon(role, name) || possibleNames[role] != nil && possibleNames[role].MatchString(name)) {
 			others = append(others, l.names[i])
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/htmlindex"
@@ -24,6 +25,8 @@ const (
 	// notText stands for what a decoder could not read. Unlike U+FFFD it is
 	// refused in a user, so that two damaged names never become one.
 	notText = "\xff"
+
+	encodingRemedy = "name the encoding, as in --encoding gb18030 or --encoding windows-1252"
 )
 
 var errTooLong = fmt.Errorf("the row is longer than the limit of %s", text.Size(MaxRecord))
@@ -68,6 +71,17 @@ func openLines(name string, r io.Reader, encodingName string) (*lines, error) {
 	return l, nil
 }
 
+// AdviseEncoding adds the remedy to the error for a record of a file or stream that is
+// not UTF-8. Messages, Parquet and databases take no --encoding, so they get no such advice.
+func AdviseEncoding(err error, record string) error {
+	if !errors.Is(err, errEncoding) || utf8.ValidString(record) {
+		return err
+	}
+	advised := Locate(err, "", 0)
+	advised.Err = fmt.Errorf("%w: %s", advised.Err, encodingRemedy)
+	return advised
+}
+
 // lookupEncoding returns nil for UTF-8, which needs no decoder.
 func lookupEncoding(name string) (encoding.Encoding, error) {
 	if name == "" {
@@ -108,9 +122,9 @@ func markedEncoding(start string, named encoding.Encoding) encoding.Encoding {
 
 // splitBlock gives all the whole lines in data, so that they share an allocation.
 func splitBlock(data []byte, atEOF bool) (advance int, block []byte, err error) {
-	end := bytes.LastIndexByte(data, '\n') + 1
+	end := afterLast(data, '\n')
 	if end == 0 && len(data) > 0 { // A CR at the very end may yet get its LF.
-		end = bytes.LastIndexByte(data[:len(data)-1], '\r') + 1
+		end = afterLast(data[:len(data)-1], '\r')
 	}
 	if end == 0 && atEOF {
 		end = len(data)
@@ -119,6 +133,15 @@ func splitBlock(data []byte, atEOF bool) (advance int, block []byte, err error) 
 		return 0, nil, nil
 	}
 	return end, data[:end], nil
+}
+
+// afterLast returns zero if data has no c. That is so for each read of a long line, and
+// the search from the front finds it out many times quicker.
+func afterLast(data []byte, c byte) int {
+	if bytes.IndexByte(data, c) < 0 {
+		return 0
+	}
+	return bytes.LastIndexByte(data, c) + 1
 }
 
 // lineLength returns that of the first line of s, with its ending.

@@ -5,13 +5,17 @@
 // What has one reading is accepted. What has two is an error that names the
 // cause and the flag that settles it, or else a note of the reading taken. Each
 // guess is made and explained in one place: the dialect in dialect.go, the
-// columns in roles.go, soft deletes in deleted.go and footers in footer.go.
+// columns in roles.go, soft deletes in deleted.go and footers in footer.go. A row that
+// shows a guess to be wrong gives [ErrContradiction].
 package table
 
 import (
 	"cmp"
 	"fmt"
+	"io"
+	"regexp"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/quota/quota"
@@ -56,6 +60,11 @@ type Options struct {
 	// Constants are further columns, by name, with one value for every row. A
 	// column of the input comes before a constant with the same role.
 	Constants map[string]string
+	// Ignore names columns that mean nothing, whatever their names and values suggest.
+	Ignore []string
+	// UserPattern, unless nil, has the user as its first group. A row in which it
+	// matches and leaves that empty is [Filtered].
+	UserPattern *regexp.Regexp
 	// Where holds the conditions that a row must all meet.
 	Where []Condition
 	// UploadsOnly leaves out the rows that take files or bytes away, and ignores
@@ -74,13 +83,19 @@ type Options struct {
 
 	// Location is the zone of days. Default UTC.
 	Location *time.Location
-	// SourceLocation is the zone of times that have none. Default Location.
+	// SourceLocation is the zone of times that have none. Default the one in their
+	// column's name, or else Location.
 	SourceLocation *time.Location
 	DateOrder      DateOrder
 	Decimal        size.Mark
 
 	// Notes, unless nil, is told of every guess.
 	Notes *notes.Notes
+	// Reread, unless nil, returns the input from its start, without disturbing the
+	// first reading. It is for a guess that depends on the rows ahead.
+	Reread func() io.Reader
+
+	evidence *evidence
 }
 
 // Validate reports an option that can never work.
@@ -122,10 +137,11 @@ type Skip uint8
 
 // The reasons. The zero Skip is none.
 const (
-	Filtered Skip = iota + 1 // by [Options.Where]
-	Removal                  // by [Options.UploadsOnly]
-	Footer                   // a total, a count of rows or a ruled line
-	Vacant                   // see [Options.Images]
+	Filtered     Skip = iota + 1 // by [Options.Where]
+	Removal                      // by [Options.UploadsOnly]
+	Footer                       // a total, a count of rows or a ruled line
+	Vacant                       // see [Options.Images]
+	DeleteMarker                 // in an object store's inventory
 )
 
 // A Cell is one value. The zero Cell is null.
@@ -183,6 +199,16 @@ func place(file string, line int) string {
 		return text.Safe(file)
 	}
 	return text.Safe(file) + ":" + strconv.Itoa(line)
+}
+
+var plainArgument = regexp.MustCompile(`^[\pL\d_.,=/-]*$`)
+
+// argument returns the value of a flag as a shell needs it.
+func argument(value string) string {
+	if plainArgument.MatchString(value) {
+		return value
+	}
+	return "'" + strings.ReplaceAll(text.Safe(value), "'", `'\''`) + "'"
 }
 
 // show quotes the start of a value for a message.

@@ -28,6 +28,7 @@ var (
 	errNoTime    = errors.New("is not a date or time like 2026-03-01 or 2026-03-01T09:15:00Z")
 	errNoSuchDay = errors.New("is not in the calendar")
 	errDateOrder = errors.New("may have the day or the month first: choose with --date-order dmy or --date-order mdy")
+	errRounded   = errors.New("is not a date or time, since a spreadsheet has rounded it: format the column as whole numbers and save it again")
 	errSerial    = errors.New("looks like a count of days, as a spreadsheet keeps dates: format the column as dates and save it again")
 
 	plainSpaces = strings.NewReplacer("\u00a0", " ", "\u202f", " ", "年", "-", "月", "-", "日", " ")
@@ -37,7 +38,11 @@ var (
 	// name, the sign, hours and minutes of an offset, and the year of date(1).
 	clock = regexp.MustCompile(`(?:^|[ ,t:_]|\bat )(\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? *(?:([ap])\.?m\b\.?)? *([a-z]{1,5})? *` +
 		`(?:([+-])(\d\d?)(?::?(\d\d))?(?: +[a-z]+| +[+-]\d+| *\(.*\)|\[.*\])?)?( +\d{4})?$`)
-	datePart = regexp.MustCompile(`^(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., ]+)(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?$`)
+	// scientific matches Unix time as a float is printed, and regionAtEnd a time with a
+	// zone such as Europe/Berlin.
+	scientific  = regexp.MustCompile(`^([1-9])(?:\.(\d{1,18}))?([eE]\+?)(\d\d?)$`)
+	regionAtEnd = regexp.MustCompile(`^(.*:\d\d[^\[(]*?)[ \[]([A-Z][a-z]+(?:/[A-Z][\w+-]*){1,2})\]?$`)
+	datePart    = regexp.MustCompile(`^(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?([-/., ]+)(\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(\d{1,4})\.?$`)
 )
 
 // A timeForm is how much of an instant a text gives.
@@ -86,7 +91,40 @@ func parseTime(s string, order DateOrder) (time.Time, timeForm, error) {
 	if whole, fraction, _ := strings.Cut(s, "."); isDigits(whole) && (fraction == "" || isDigits(fraction)) {
 		return parseNumericTime(whole)
 	}
+	if m := scientific.FindStringSubmatch(s); m != nil {
+		return parseScientificTime(m[1]+m[2], m[3], number[int](m[4]))
+	}
+	if m := regionAtEnd.FindStringSubmatch(s); m != nil {
+		return parseTimeInRegion(m[1], m[2], order)
+	}
 	return parseSpelledTime(s, order)
+}
+
+// parseScientificTime reads 1.7977572E9, from which a program has only dropped the zeros.
+// A spreadsheet writes 1.79776E+09, which is most of an hour off.
+func parseScientificTime(digits, mark string, power int) (time.Time, timeForm, error) {
+	const toTheSecond = 10
+	switch {
+	case power+1 < toTheSecond:
+		return time.Time{}, 0, errNoTime
+	case mark == "E+" && len(digits) < toTheSecond:
+		return time.Time{}, 0, errRounded
+	}
+	return parseNumericTime((digits + strings.Repeat("0", power))[:power+1])
+}
+
+// parseTimeInRegion lets an offset come before the region, since it is the more exact.
+func parseTimeInRegion(s, region string, order DateOrder) (time.Time, timeForm, error) {
+	t, form, err := parseSpelledTime(strings.TrimSpace(s), order)
+	if err != nil || form != wallClock {
+		return t, form, err
+	}
+	zone, err := loadZone(region)
+	if err != nil {
+		return t, form, errors.New("has a zone that is not known: write an offset like +08:00")
+	}
+	t, err = onWallClock(t, zone)
+	return t, instant, err
 }
 
 // parseISOTime leans on the quick path that [time.Time.UnmarshalText] has for RFC 3339.

@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	errEncoding = errors.New("is not UTF-8: name the encoding, as in --encoding gb18030 or --encoding windows-1252")
+	errEncoding = errors.New("is not UTF-8")
 
 	errBinary = errors.New("is binary, and no text: select it as BIN_TO_UUID(...) or HEX(...), whichever the service counts under")
 
@@ -124,10 +124,18 @@ func parseUser(c Cell) (string, error) {
 	return user, quota.Key{User: user, Day: epochDay}.Validate()
 }
 
-// parseID reads a word for "no value" as no id, or all such rows would be one.
-func parseID(c Cell) (string, error) {
-	switch c.Text {
+// isPlaceholder reports whether s is what some tool writes for no value.
+func isPlaceholder(s string) bool {
+	switch s {
 	case "null", "NULL", "None", "none", "nil", "N/A", "n/a", "#N/A", "NA", "NaN", "nan", "-":
+		return true
+	}
+	return false
+}
+
+// parseID reads a placeholder as no id, or all such rows would be one.
+func parseID(c Cell) (string, error) {
+	if isPlaceholder(c.Text) {
 		return "", nil
 	}
 	id, err := parseName(c)

@@ -23,12 +23,6 @@ func zone(t testing.TB, name string) *time.Location {
 	return loc
 }
 
-func TestUnitOfAColumn(t *testing.T) {
-	for name, want := range map[string]string{"Size (MB)": "MB", "size_kib": "kib", "sizeGB": "GB", "KB": "KB", "size": "", "thumb": "", "THUMB": ""} {
-		assert.Equal(t, want, unitOf(name), name)
-	}
-}
-
 func TestParseTime(t *testing.T) {
 	shanghai := zone(t, "Asia/Shanghai")
 	for want, spellings := range map[string][]string{
@@ -42,6 +36,7 @@ func TestParseTime(t *testing.T) {
 			"2026-03-01 23:30:00 +0800 CST", "Sun, 01 Mar 2026 15:30:00 GMT", "Sun Mar  1 15:30:00 UTC 2026", "01/Mar/2026:21:00:00 +0530",
 			"Sun Mar 01 2026 23:30:00 GMT+0800 (China Standard Time)", "2026-03-01T23:30+08:00[Asia/Shanghai]", "March 1, 2026 at 11:30\u202fPM",
 			"1772379000", "1772379000.25", "1772379000000", "1772379000000000", "1772379000000000000", "2026年3月1日 23:30",
+			"2026-03-01 10:30:00.000 America/New_York", "2026-03-01T16:30[Europe/Berlin]", "1.772379E9", "1.772379e+12",
 		},
 		"2026-03-13 00:00:00": {"13/03/2026", "3/13/2026"},
 		"2026-03-03 00:00:00": {"03/03/2026"},
@@ -56,6 +51,7 @@ func TestParseTime(t *testing.T) {
 		"03/04/2026": "--date-order", "13/04/26": "--date-order", "46082": "spreadsheet", "46082.5": "spreadsheet", "2026-02-30": "calendar",
 		"2026-03-01 10:00 CST": "zone CST", "2026-03-01 25:00": "not a date", "soon": "not a date", "0": "not a date", "2026": "not a date",
 		"1.77238E+12": "not a date", "0000-00-00 00:00:00": "calendar", "1 Foo 2026": "not a date", "10:00": "not a date",
+		"2026-03-01 10:00 Mars/Olympus": "not known",
 	} {
 		_, err := ParseTime(s, shanghai, "")
 		assert.ErrorContains(t, err, cause, s)

@@ -92,7 +92,7 @@ func (l *layout) bindConditions() error {
 	for _, c := range l.opts.Where {
 		found := findNamed(c.Column, l.names, l.folded)
 		if found == nil {
-			return missingColumn{fmt.Errorf("--where names %s, which is not among %s", show(c.Column), l.listing()), absent, c.Column}
+			return l.notAmong("--where", absent, c.Column)
 		}
 		if l.tests = append(l.tests, test{c, found[0]}); found[0] < l.width {
 			l.uses = append(l.uses, Use{found[0], absent})

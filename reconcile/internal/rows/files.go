@@ -71,11 +71,12 @@ func (r *Reader) file(f folder.File, decode Decoder) error {
 			return err
 		}
 	}
+	r.opts.Reread = func() io.Reader { return io.NewSectionReader(file, 0, f.Info.Size()) }
 	in, err := table.NewReader(f.Path, file, r.opts)
 	switch {
 	case err == nil:
 		return drain(in, r.row)
-	case r.opts.Header != nil:
+	case len(r.opts.Header) > 0:
 		return err
 	}
 	return r.headerless(file, f.Info.Size(), err)
@@ -135,9 +136,6 @@ func (r *Reader) headerless(file *os.File, size int64, noHeader error) error {
 			err = fmt.Errorf("%w; with no header, the columns were taken as %s: name others with --header", err, strings.Join(header, ","))
 		}
 		return err
-	}
-	if strings.Contains(noHeader.Error(), "--columns") {
-		return fmt.Errorf("%w; if it has no header row, name the columns with --header", noHeader)
 	}
 	return noHeader
 }

@@ -32,6 +32,9 @@ type Layout struct {
 	Where          []string
 	SourceLocation *time.Location
 	UploadsOnly    bool
+
+	UserPattern string
+	Ignore      []string
 }
 
 // Record converts to and from reconcile.Record.
@@ -55,16 +58,14 @@ func NewReader(ctx context.Context, l *Layout, loc *time.Location, emit func(Rec
 	run := runOf(ctx)
 	columns, badColumns := table.ParseColumns(l.Columns)
 	where, badWhere := table.ParseConditions(l.Where)
+	pattern, badPattern := table.ParseUserPattern(l.UserPattern)
 	opts := table.Options{
 		Format: table.Format(l.Format), Encoding: l.Encoding, Dialect: table.Dialect(l.Dialect),
 		Columns: columns, Where: where, NullIsZero: true, UploadsOnly: l.UploadsOnly, UploadDay: l.UploadDay,
 		Location: loc, SourceLocation: l.SourceLocation, DateOrder: table.DateOrder(l.DateOrder), Decimal: size.Mark(l.Decimal),
-		Notes: &run.Notes,
+		Header: l.Header, UserPattern: pattern, Ignore: l.Ignore, Notes: &run.Notes,
 	}
-	if len(l.Header) > 0 {
-		opts.Header = l.Header
-	}
-	if err := cmp.Or(badColumns, badWhere, opts.Validate()); err != nil {
+	if err := cmp.Or(badColumns, badWhere, badPattern, opts.Validate()); err != nil {
 		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	return &Reader{opts: opts, emit: emit, run: run}, nil
@@ -98,6 +99,8 @@ func (r *Reader) row(row table.Row) error {
 
 // Result reads one result of a query. Those of two shards may well be equal.
 func (r *Reader) Result(read func() error) error {
+	// The session gives times in its own zone, whatever their columns are called.
+	r.opts.SourceLocation = cmp.Or(r.opts.SourceLocation, r.opts.Location)
 	r.input = input{part: r.run.nextResult()}
 	r.input.name = "the query's " + r.input.part
 	if err := read(); err != nil {

@@ -22,10 +22,11 @@ var seed = maphash.MakeSeed()
 type Run struct {
 	Notes notes.Notes
 
-	mu      sync.Mutex
-	skipped int64
-	inputs  map[digest]map[string]string // the name of each, by its part
-	results int
+	mu        sync.Mutex
+	skipped   int64
+	inputs    map[digest]map[string]string // the name of each, by its part
+	results   int
+	hasTables bool
 }
 
 type runKey struct{}
@@ -47,6 +48,13 @@ func (r *Run) Skipped() int64 {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.skipped
+}
+
+// HasTables reports whether any source was a file, a stream or a query.
+func (r *Run) HasTables() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.hasTables
 }
 
 // A digest stands for some rows, whatever their order, format and codec. It leaves
@@ -81,7 +89,9 @@ type input struct {
 func (r *Run) admit(in input) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.skipped += in.skipped; in.digest.rows == 0 {
+	r.hasTables = true
+	r.skipped += in.skipped
+	if in.digest.rows == 0 {
 		return nil
 	}
 	if r.inputs == nil {
