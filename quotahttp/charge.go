@@ -19,12 +19,11 @@ const (
 	stored
 )
 
-// end closes the meter, and returns what to count, if anything.
-func (u *upload) end(answer *response, returned bool) *charge {
+// charge returns what to count, if anything.
+func (u *upload) charge(answer outcome) *charge {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	v := u.verdict(answer, returned)
-	u.stopped = http.ErrBodyReadAfterClose
+	v := u.verdict(answer)
 
 	c := &charge{event: quota.Event{User: u.user, At: u.began}}
 	switch tus := (u.tus.claimed || u.tus.offered && answer.fromTus) && u.declared == nil; {
@@ -45,7 +44,7 @@ func (u *upload) end(answer *response, returned bool) *charge {
 		u.log(slog.LevelWarn, "quotahttp: a tus piece counts as a file, since its answer does not speak tus", answer)
 	}
 	usage, known := u.usage()
-	c.event.ID, c.replayID = u.ids(answer.Header(), usage)
+	c.event.ID, c.replayID = u.ids(answer.header, usage)
 	if !known && c.event.ID == "" {
 		u.log(slog.LevelError, unknownSize, answer)
 	}
@@ -60,12 +59,12 @@ func (u *upload) end(answer *response, returned bool) *charge {
 
 const unknownSize = "quotahttp: an upload of unknown size counts as empty, since its body did not pass the middleware; call Declare"
 
-func (u *upload) verdict(answer *response, returned bool) verdict {
-	status, left := answer.status, u.ctx.Err() != nil
+func (u *upload) verdict(answer outcome) verdict {
+	status, returned, left := answer.status, answer.returned, answer.left
 	redirect := status == http.StatusFound || status == http.StatusSeeOther
 	complete := u.whole || u.length == 0 || u.declared != nil
 	switch {
-	case u.stopped != nil:
+	case answer.stopped != nil:
 		if status/100 == 2 {
 			u.log(slog.LevelWarn, "quotahttp: a handler reported success for an upload that was stopped, which does not count", answer)
 		}
@@ -116,6 +115,13 @@ func (u *upload) ids(answer http.Header, usage quota.Usage) (event, replay strin
 	return id.eventID(answer, usage), id.replayID(answer)
 }
 
-func (u *upload) log(level slog.Level, message string, answer *response) {
+// lockAndLog is log for a caller that does not hold u.mu.
+func (u *upload) lockAndLog(level slog.Level, message string, answer outcome) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.log(level, message, answer)
+}
+
+func (u *upload) log(level slog.Level, message string, answer outcome) {
 	u.m.opts.Logger.Log(u.ctx, level, message, "user", u.user, "status", answer.status, "read", u.size(), "length", u.length)
 }

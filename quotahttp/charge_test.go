@@ -2,6 +2,7 @@ package quotahttp_test
 
 import (
 	"bytes"
+	"compress/gzip"
 	"context"
 	"fmt"
 	"io"
@@ -416,6 +417,47 @@ func TestWhatIsNoFileInAFormIsBounded(t *testing.T) {
 		assert.Equal(t, http.StatusRequestEntityTooLarge, answer.Code, name)
 	}
 	s.settled(0, 0)
+}
+
+func TestAGzippedBodyCountsAsSentUnlessItsContentIsDeclared(t *testing.T) {
+	gzipped := gzipOf(strings.Repeat("x", 2*mb))
+	for name, tc := range map[string]struct {
+		setup  setup
+		status int
+		want   quota.Usage
+	}{
+		"as sent": {setup{}, http.StatusCreated, quota.Usage{Files: 1, Bytes: int64(len(gzipped))}},
+		"declared": {setup{handler: func(_ http.ResponseWriter, r *http.Request) {
+			gunzipBody(r)
+			size, _ := io.Copy(io.Discard, r.Body)
+			_ = quotahttp.Declare(r, "", quota.Usage{Files: 1, Bytes: size})
+		}}, http.StatusRequestEntityTooLarge, quota.Usage{}},
+		"inflated outside": {setup{outer: before(gunzipBody)}, http.StatusRequestEntityTooLarge, quota.Usage{}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			tc.setup.limits = []quota.Limit{quota.MaxBytes(1 << 20)}
+			s := serve(t, tc.setup)
+			assert.Equal(t, tc.status, s.post(strings.NewReader(gzipped), "Content-Encoding", "gzip").status)
+			s.settled(tc.want.Files, tc.want.Bytes)
+		})
+	}
+	s := serve(t, setup{outer: before(gunzipBody)})
+	s.post(strings.NewReader(gzipped), "Content-Encoding", "gzip")
+	s.settled(1, 2*mb)
+}
+
+func gzipOf(text string) string {
+	var packed strings.Builder
+	w := gzip.NewWriter(&packed)
+	fmt.Fprint(w, text)
+	w.Close()
+	return packed.String()
+}
+
+func gunzipBody(r *http.Request) {
+	if inflated, err := gzip.NewReader(r.Body); err == nil {
+		r.Body = inflated
+	}
 }
 
 func TestAChunkedUploadNearTheLimitLeavesRoom(t *testing.T) {

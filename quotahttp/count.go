@@ -73,7 +73,7 @@ func (m *Middleware) retryLater(ctx context.Context, c *charge) bool {
 		return false
 	}
 	m.backlog++
-	m.retries.Go(func() {
+	m.background.Go(func() {
 		// If the process dies now, this line is all that is left of the count.
 		m.log(ctx, slog.LevelWarn, "quotahttp: an upload is not counted yet", c)
 		patience, cancel := context.WithTimeout(m.closing, m.opts.RetryFor)

@@ -63,11 +63,11 @@ type Middleware struct {
 
 	pretenders pretenders
 
-	mu      sync.Mutex
-	closing context.Context
-	close   context.CancelFunc
-	backlog int
-	retries sync.WaitGroup
+	mu         sync.Mutex
+	closing    context.Context
+	close      context.CancelFunc
+	backlog    int
+	background sync.WaitGroup // retries, and settlements that wait for a framework
 }
 
 // New returns a Middleware. user names the authenticated sender of a request;
@@ -98,6 +98,11 @@ func New(client *quota.Client, user func(*http.Request) (string, error), whenDow
 // An upload counts as one file and the body's size, whoever read it, if next
 // answers 2xx, or 302 or 303 after the body was read. It does so too if the
 // client leaves after sending all of it, unless next answers 3xx or 4xx.
+//
+// It is settled before Wrap returns, unless next writes nothing and the writer
+// is echo's or gin's. Then the framework's answer decides, or else the upload
+// counts when the request has ended. A gRPC or Connect call goes by its own
+// status, and is refused in its own protocol.
 //
 // Middlewares can be nested, such as the team's around the user's. An outer one
 // tells declared ids apart by the users of the inner ones, so a name that can
@@ -180,14 +185,25 @@ func removeForm(copied, original *http.Request) {
 	}
 }
 
-// Close gives the counts that are being retried one last try, and reports
-// those that fail. Call it after the server has shut down, and before the
-// client is closed.
+// Close settles the uploads that wait for a framework's answer, gives the counts
+// that are being retried one last try, and reports those that fail. Call it after
+// the server has shut down, and before the client is closed.
 func (m *Middleware) Close() {
 	m.mu.Lock()
 	m.close()
 	m.mu.Unlock()
-	m.retries.Wait()
+	m.background.Wait()
+}
+
+// inBackground starts f so that Close waits for it, unless Close has been called.
+func (m *Middleware) inBackground(f func()) (started bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.closing.Err() != nil {
+		return false
+	}
+	m.background.Go(f)
+	return true
 }
 
 // call runs a store call that outlives the request, but not the timeout.

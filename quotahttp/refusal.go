@@ -62,6 +62,9 @@ func (m *Middleware) refuse(w http.ResponseWriter, r *http.Request, d *drain, p 
 		header.Set("Connection", "close") // or the server waits for more of the body before it answers
 		d.due.Store(true)
 	}
+	if refuseCall(w, r, p) {
+		return
+	}
 	p.Title = http.StatusText(p.Status)
 	send(w, p.Status, "application/problem+json", jsonOf(p))
 }

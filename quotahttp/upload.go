@@ -27,6 +27,8 @@ type upload struct {
 	wire   *countedBody // body, as it was before the user function saw it
 	drain  *drain
 
+	response *response // set before the handler runs
+
 	// mu is needed because handlers such as proxies read in another goroutine.
 	mu          sync.Mutex
 	reservation *quota.Reservation // nil if the store was down at the start
@@ -155,26 +157,31 @@ func (m *Middleware) newUpload(r *http.Request, user string, wire *countedBody, 
 func (u *upload) serve(w http.ResponseWriter, r *http.Request, next http.Handler) {
 	inner := r.WithContext(context.WithValue(u.ctx, uploadKey{}, u))
 	inner.Body = u
-	answer := newResponse(w, r, u)
-	stopRenewing, returned := u.keepLease(), false
+	u.response = newResponse(w, r, u)
+	stopRenewing := u.keepLease()
+	returned := false
 	defer func() {
 		stopRenewing()
 		removeForm(inner, r)
-		if c := u.end(answer, returned); c != nil {
-			u.m.count(u.ctx, u.reservation, c)
-		} else {
-			u.m.release(u.ctx, u.reservation, u.user)
-		}
+		u.settle(u.response.finish(returned))
 	}()
 	if !mayAwaitContinue(r) {
 		u.checkTaken()
 	}
-	next.ServeHTTP(answer, inner)
+	next.ServeHTTP(u.response.front, inner)
 	returned = true
-	answer.refuseIfStopped()
-	if answer.status == 0 {
-		u.checkTaken()
+}
+
+func (u *upload) clientLeft() bool { return u.ctx.Err() != nil }
+
+// digestAnswer locks, since a framework can write while the upload is settled.
+func (u *upload) digestAnswer(p []byte) {
+	if u.identity.request == "" {
+		return
 	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.identity.answer.add(p)
 }
 
 // checkTaken finds out whether other code has read the body out of sight. A
@@ -188,9 +195,9 @@ func (u *upload) checkTaken() {
 		return
 	}
 	u.mu.Lock()
-	settled := u.taken || u.stopped != nil
+	known := u.taken
 	u.mu.Unlock()
-	if !settled && u.body.foundEmpty() {
+	if !known && u.body.foundEmpty() {
 		u.mu.Lock()
 		defer u.mu.Unlock()
 		u.taken = true
@@ -247,6 +254,16 @@ func (u *upload) stop(err error) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.stopped = cmp.Or(u.stopped, err)
+}
+
+// closeMeter fails all later reads, and returns why the upload was stopped, if
+// it was.
+func (u *upload) closeMeter() (stopped error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	stopped = u.stopped
+	u.stopped = http.ErrBodyReadAfterClose
+	return stopped
 }
 
 func (u *upload) refusal() error {
