@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -86,6 +87,18 @@ func TestARefusalAdvisesOnlyWhatCanHelp(t *testing.T) {
 	refuses(reconcileLateDecember, "change event of Debezium", changes, "--columns=user=after.owner,bytes=after.size,time=ts_ms")
 	refuses(reconcileLateDecember, "change event of Canal", ingestCase("canal.jsonl"))
 	refuses(reconcileLateDecember, "change event of Maxwell", ingestCase("maxwell.jsonl"))
+}
+
+func TestParquetThatAsksForGigabytesIsRefusedInALine(t *testing.T) {
+	for _, name := range []string{"damaged-lz4", "damaged-size", "unpacks-to-5gb"} {
+		c := december(t)
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		got := c.exits(exitFailed, append(reconcileLateDecember, tableCase(name+".parquet"))...)
+		runtime.ReadMemStats(&after)
+		assert.Regexp(t, `^quota: .*damaged.*\n$`, got.stderr)
+		assert.Less(t, after.TotalAlloc-before.TotalAlloc, uint64(100<<20))
+	}
 }
 
 func TestAMidnightAmongOtherTimesIsATime(t *testing.T) {

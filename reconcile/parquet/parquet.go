@@ -27,6 +27,9 @@ const (
 // Files is [reconcile.Files], and reads Parquet as well. It knows a Parquet file
 // by its content, and decodes only the columns that it needs. A field of a group
 // has a name like "file.size". layout may be nil.
+//
+// It refuses a page that would take over 512 MiB, or over both 64 MiB and 500 times the
+// size of its file, with each value taken as 8 bytes at the least.
 func Files(layout *reconcile.Layout, paths ...string) reconcile.Source {
 	return reconcile.Source{Read: func(ctx context.Context, period reconcile.Period, emit func(reconcile.Record) error) error {
 		r, err := rows.NewReader(ctx, (*rows.Layout)(layout), period.Location, func(r rows.Record) error { return emit(reconcile.Record(r)) })
@@ -44,6 +47,9 @@ func decode(r *rows.Reader, file *os.File, size int64) (known bool, err error) {
 	}
 	var f *pq.File
 	if err := decoding(file.Name(), func() (err error) {
+		if err := checkFooter(file, size); err != nil {
+			return err
+		}
 		f, err = pq.OpenFile(file, size, pq.SkipPageIndex(true), pq.SkipBloomFilters(true))
 		return err
 	}); err != nil {
@@ -64,8 +70,9 @@ func decode(r *rows.Reader, file *os.File, size int64) (known bool, err error) {
 	if err := checkCodecs(f.Metadata(), leaves, grid); err != nil {
 		return true, fmt.Errorf("%s: %w", text.Safe(file.Name()), err)
 	}
-	for _, group := range f.RowGroups() {
-		if err := readGroup(file.Name(), group, leaves, grid); err != nil {
+	var u unpacker
+	for group := range f.RowGroups() {
+		if err := readGroup(file.Name(), f, group, leaves, grid, &u); err != nil {
 			return true, err
 		}
 	}
@@ -75,12 +82,11 @@ func decode(r *rows.Reader, file *os.File, size int64) (known bool, err error) {
 // checkCodecs names what the library would only fail on.
 func checkCodecs(meta *format.FileMetaData, leaves []pq.LeafColumn, grid *rows.Grid) error {
 	for _, group := range meta.RowGroups {
-		for _, use := range grid.Used() {
-			i := leaves[use.Position].ColumnIndex
-			if i >= len(group.Columns) {
+		for i, leaf := range leaves {
+			if !grid.Uses(i) {
 				continue
 			}
-			switch chunk := &group.Columns[i]; chunk.MetaData.Codec {
+			switch chunk := &group.Columns[leaf.ColumnIndex]; chunk.MetaData.Codec {
 			case format.Uncompressed, format.Snappy, format.Gzip, format.Brotli, format.Zstd, format.Lz4Raw:
 				if len(chunk.EncryptedColumnMetadata) > 0 {
 					return errors.New("a column that is needed is encrypted")
@@ -99,24 +105,32 @@ func decoding(name string, step func() error) (err error) {
 		if p := recover(); p != nil {
 			err = fmt.Errorf("%v", p)
 		}
-		if err != nil {
-			err = fmt.Errorf("%s: the Parquet data is damaged or cut short: %w", text.Safe(name), err)
+		if errors.As(err, new(overLimit)) {
+			err = fmt.Errorf("%s: %w: the file is damaged, or needs to be written with smaller pages", text.Safe(name), err)
+		} else if err != nil { // The library quotes names from the file as they are.
+			err = fmt.Errorf("%s: the Parquet data is damaged or cut short: %s", text.Safe(name), text.Safe(err.Error()))
 		}
 	}()
 	return step()
 }
 
-func readGroup(name string, group pq.RowGroup, leaves []pq.LeafColumn, grid *rows.Grid) error {
+func readGroup(name string, f *pq.File, index int, leaves []pq.LeafColumn, grid *rows.Grid, u *unpacker) error {
+	group := f.RowGroups()[index]
 	var columns []*column
 	for i, leaf := range leaves {
 		if grid.Uses(i) {
-			columns = append(columns, &column{position: i, index: leaf.ColumnIndex, cell: converter(leaf.Node.Type())})
+			columns = append(columns, &column{
+				position: i,
+				cell:     converter(leaf.Node.Type()),
+				checker:  newPageChecker(f, index, leaf, u),
+				pages:    group.ColumnChunks()[leaf.ColumnIndex].Pages(),
+			})
 		}
 	}
 	cells := make([]table.Cell, len(leaves))
 	next := func() error {
 		for _, c := range columns {
-			if err := c.next(group, &cells[c.position]); err != nil {
+			if err := c.next(&cells[c.position]); err != nil {
 				return err
 			}
 		}
@@ -141,27 +155,21 @@ func readGroup(name string, group pq.RowGroup, leaves []pq.LeafColumn, grid *row
 // A column steps through one column of a row group.
 type column struct {
 	position int // among the cells
-	index    int // in the file
 	cell     func(pq.Value) table.Cell
 
-	reader pq.ColumnChunkValueReader
-	room   [valuesAtOnce]pq.Value
-	unread []pq.Value
+	checker *pageChecker
+	pages   pq.Pages
+	page    pq.Page
+	values  pq.ValueReader // of the page; nil once it has ended
+	room    [valuesAtOnce]pq.Value
+	unread  []pq.Value
 }
 
-func (c *column) next(group pq.RowGroup, cell *table.Cell) error {
-	if c.reader == nil {
-		c.reader = pq.NewColumnChunkValueReader(group.ColumnChunks()[c.index])
-	}
+func (c *column) next(cell *table.Cell) error {
 	for len(c.unread) == 0 {
-		n, err := c.reader.ReadValues(c.room[:])
-		switch end := errors.Is(err, io.EOF); {
-		case end && n == 0:
-			return errors.New("a column ends before its last row")
-		case !end && err != nil:
+		if err := c.readValues(); err != nil {
 			return err
 		}
-		c.unread = c.room[:n]
 	}
 	*cell = table.Cell{}
 	if v := c.unread[0]; !v.IsNull() {
@@ -171,8 +179,27 @@ func (c *column) next(group pq.RowGroup, cell *table.Cell) error {
 	return nil
 }
 
-func (c *column) close() {
-	if c.reader != nil {
-		_ = c.reader.Close() // It only frees buffers.
+func (c *column) readValues() (err error) {
+	if c.values == nil {
+		if err := c.checker.next(); err != nil {
+			return err
+		}
+		pq.Release(c.page)
+		if c.page, err = c.pages.ReadPage(); err != nil {
+			return err
+		}
+		c.values = c.page.Values()
 	}
+	n, err := c.values.ReadValues(c.room[:])
+	c.unread = c.room[:n]
+	if errors.Is(err, io.EOF) || err == nil && n == 0 {
+		c.values = nil
+		return nil
+	}
+	return err
+}
+
+func (c *column) close() {
+	pq.Release(c.page)
+	_ = c.pages.Close() // It only frees buffers.
 }

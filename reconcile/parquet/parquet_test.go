@@ -54,7 +54,7 @@ func save(t *testing.T, dir, name string, data []byte) {
 	require.NoError(t, os.WriteFile(path, data, 0o600))
 }
 
-func encode[T any](t *testing.T, rows []T, options ...pq.WriterOption) []byte {
+func encode[T any](t testing.TB, rows []T, options ...pq.WriterOption) []byte {
 	var data bytes.Buffer
 	require.NoError(t, pq.Write(&data, rows, options...))
 	return data.Bytes()

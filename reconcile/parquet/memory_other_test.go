@@ -1,0 +1,7 @@
+//go:build !linux
+
+package parquet_test
+
+import "testing"
+
+func capMemory(*testing.F) {}
