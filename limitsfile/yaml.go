@@ -14,10 +14,21 @@ import (
 
 var (
 	yamlPrefix = regexp.MustCompile(`^yaml: (line \d+: )?`)
-	tabIndent  = regexp.MustCompile(`^ *\t`)
 	// reservedStart matches a key or a value whose first character YAML keeps for itself.
 	reservedStart = regexp.MustCompile(`(?:^|[:\[,-] )\s*([@%\x60][^:,\]\s]*)`)
 )
+
+// pasted is what comes along with text from elsewhere. The library does not name it, and
+// may fail only in a later line.
+var pasted = []struct {
+	line  *regexp.Regexp
+	cause string
+}{
+	{regexp.MustCompile(`^ *\t *[^\s#]`), "a tab is in the indent, where YAML allows only spaces"},
+	{regexp.MustCompile(`^[^#"'\[:]*:[\x{a0}\x{3000}]|^ *[\x{a0}\x{3000}]`), "a no-break or wide space stands where YAML needs a plain one"},
+	{regexp.MustCompile(`^[^#"'\[:]*：[^:]*$`), `the colon is a wide one, where YAML needs ": "`},
+	{regexp.MustCompile(`^\x60{3}`), "the line is a fence of Markdown: remove it"},
+}
 
 // onlyDocument returns the root of a file's one document.
 func onlyDocument(data []byte) (*yaml.Node, error) {
@@ -49,11 +60,15 @@ func decode(data []byte) (documents []yaml.Node, err error) {
 func syntaxError(data []byte, failure error) error {
 	lines := slices.Collect(bytes.Lines(data))
 	number := lineOf(lines, failure)
-	line := string(lines[number-1])
+	for i, line := range lines[:number] {
+		for _, p := range pasted {
+			if p.line.Match(line) {
+				return fmt.Errorf("line %d: %s", i+1, p.cause)
+			}
+		}
+	}
 	cause := yamlPrefix.ReplaceAllString(failure.Error(), "")
-	if tabIndent.MatchString(line) {
-		cause = "a tab is in the indent, where YAML allows only spaces"
-	} else if m := reservedStart.FindStringSubmatch(line); m != nil {
+	if m := reservedStart.FindSubmatch(lines[number-1]); m != nil {
 		cause = fmt.Sprintf("YAML does not let text start with %c: put it in quotes, as in %.60q", m[1][0], m[1])
 	}
 	return fmt.Errorf("line %d: %s", number, cause)

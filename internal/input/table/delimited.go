@@ -91,7 +91,7 @@ func (r *Reader) refuseJSON() error {
 	switch {
 	case r.opts.Format != "":
 	case objectStart.MatchString(r.raw):
-		return r.fatal(errors.New("this is JSON, and the text above it is not: to pass over that, give --format jsonl --skip-bad"))
+		return r.fatal(errors.New("this is JSON, and the text above it is not: remove that text"))
 	case len(r.opts.Header) == 0 && printedKey.MatchString(r.raw):
 		return r.fatal(errors.New("this looks like a message that was printed after its key: give --format jsonl"))
 	}

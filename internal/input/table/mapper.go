@@ -37,6 +37,7 @@ const (
 	nobodysKey
 	escapedKey
 	sizelessKey
+	nearMiss
 )
 
 func (m *Mapper) first(f finding) bool {
@@ -71,11 +72,9 @@ func (m *Mapper) read(row *Row, cells []Cell, last *lastTime) error {
 	}
 	*row = Row{}
 	r := rowReader{Mapper: m, cells: cells, last: last}
-	for _, t := range r.tests {
-		if !t.accepts(r.at(t.position)) {
-			row.Skip = Filtered
-			return nil
-		}
+	if !r.meetsConditions() {
+		row.Skip = Filtered
+		return nil
 	}
 	r.fill(row)
 	if isUpload := row.Files > 0 && row.Skip == 0 && row.Deleted.IsZero(); isUpload && r.err == nil {

@@ -72,9 +72,19 @@ func TestARowThatTakesItsOwnColumnsIntoAccountIsNoContradiction(t *testing.T) {
 		"a folder":         {"user,day,bytes\na,2026-03-01,5\n", Options{Constants: map[string]string{"action": "delete"}}, "bad f:2: …--where action="},
 		"ignored role":     {"user,day,bytes,count\na,2026-03-01,5,3\n", Options{Ignore: []string{"Count"}}, "a 2026-03-01 1 5"},
 		"aggregates":       {input: "user,day,COUNT(f.id),SUM(file_size)\na,2026-03-01,4,5\n", want: "a 2026-03-01 4 5"},
+		"spelled by hand":  {input: "user,day,Count Star（）,bytes\na,2026-03-01,4,5\n", want: "a 2026-03-01 4 5"},
 		"labels of sums":   {input: "user,day,count_1,sum_bytes\na,2026-03-01,4,5\n", want: "a 2026-03-01 4 5"},
 		"a loader's mark":  {input: "user,day,bytes,deleted_at,_ab_cdc_deleted_at\na,2026-03-01,5,,2026-03-02\n", want: "a 2026-03-01 1 5 2026-03-02"},
 	})
+}
+
+func TestAValueThatNearlyMeetsAConditionGetsAWarning(t *testing.T) {
+	for value, warnings := range map[string]int{"put": 1, `" PUT"`: 1, "PUT.": 1, "ＰＵＴ": 1, "PUT": 0, "POST": 0, "": 0} {
+		for _, not := range []bool{false, true} {
+			_, got := withColumn("verb", Options{Where: []Condition{{"verb", not, []string{"PUT"}}}}, "PUT", "POST", value, value)
+			assert.Len(t, got, warnings, value)
+		}
+	}
 }
 
 func TestUnitOfAColumn(t *testing.T) {

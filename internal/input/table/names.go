@@ -5,6 +5,8 @@ import (
 	"regexp"
 	"strings"
 	"unicode"
+
+	"golang.org/x/text/width"
 )
 
 var (
@@ -12,7 +14,7 @@ var (
 
 	// countCall matches what databases call a count of rows: "COUNT(f.id)",
 	// "count_star()" or "count_1".
-	countCall = regexp.MustCompile(`(?i)^count\w*\s*\(\s*[\w.*"\x60]*\s*\)$|^count[\W_]*(1|id)\W*$`)
+	countCall = regexp.MustCompile(`(?i)^count(\W?_?star)?\s*\(\s*[\w.*"\x60]*\s*\)$|^count[\W_]*(1|id)\W*$`)
 	// loadersMark matches the column in which a tool that copies a table marks the rows
 	// that have left it. Such tools start their own columns with an underscore.
 	loadersMark = regexp.MustCompile(`(?i)^_.*(deleted(_?at)?)$`)
@@ -58,7 +60,7 @@ func words(name string) string {
 // role: "sum(size)" is a size, and "_cdc_deleted_at" is "deletedat".
 func undecorated(role Role, name, folded string) string {
 	switch {
-	case role == Files && countCall.MatchString(name):
+	case role == Files && countCall.MatchString(width.Fold.String(name)):
 		return "count"
 	case role == Files, role == Bytes:
 		return strings.TrimPrefix(folded, "sum")

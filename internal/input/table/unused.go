@@ -47,7 +47,7 @@ var subjects = [...]*regexp.Regexp{
 	deletion: regexp.MustCompile(`(deleted|removed|trashed|purged|discarded|erased|destroyed|tombstoned?|in trash|(delete|deletion|removal) (flag|time|date))` +
 		`( ?(at|on|time|date|ts|timestamp|flag|ms|utc|gmt))*$`),
 	fileCount: regexp.MustCompile(`^((n|nr|num|number|no|count|total|sum|of|new|uploaded) ?)*(files|uploads|objects)( ?(uploaded|added|count|cnt|total))?$|` +
-		`^(total ?)?(file|upload|object) ?(count|cnt|qty|total)$|^count (distinct|star)\b`),
+		`^(total ?)?(file|upload|object) ?(count|cnt|qty|total)$|^count (distinct|big)\b`),
 	someCount: regexp.MustCompile(`^(c|n|num|qty|quantity|total|freq|(total|the) ?(count|cnt))$|` +
 		`^((n|num|number|count|total|of) ?)*(row|record|event|item|photo|image|video|document)(s|s? ?(count|cnt))$`),
 	unnamedCount: regexp.MustCompile(`^(c|col|column|f|expr) ?\d+$|^(column|no column name)$`),

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"golang.org/x/text/width"
 )
 
 // A Condition asks that a column has one of some values, or none of them.
@@ -53,12 +55,13 @@ func describeConditions(conditions []Condition) string {
 	return strings.Join(parts, ", and ")
 }
 
-func (c Condition) accepts(cell Cell) bool {
+// lists reports whether the cell has one of the values.
+func (c Condition) lists(cell Cell) bool {
 	got := strings.TrimRight(cell.Text, " ") // A CHAR column is padded.
 	if cell.Kind == Null {
 		got = ""
 	}
-	return c.Not != slices.ContainsFunc(c.Values, func(want string) bool {
+	return slices.ContainsFunc(c.Values, func(want string) bool {
 		if want == got {
 			return true
 		}
@@ -86,6 +89,34 @@ func parseFlag(s string) (set, ok bool) {
 type test struct {
 	Condition
 	position int
+	unlisted string // the last value that was none of the condition's
+}
+
+// meetsConditions reports whether the row meets them all.
+func (r *rowReader) meetsConditions() bool {
+	for i := range r.tests {
+		t := &r.tests[i]
+		cell := r.at(t.position)
+		listed := t.lists(cell)
+		if !listed && cell.Text != t.unlisted {
+			t.unlisted = cell.Text
+			r.warnOfNearMiss(t)
+		}
+		if listed == t.Not {
+			return false
+		}
+	}
+	return true
+}
+
+// warnOfNearMiss does not take "put" for "PUT", since Ann and ann can be two users.
+func (r *rowReader) warnOfNearMiss(t *test) {
+	got := strings.Trim(width.Fold.String(t.unlisted), " .\t\u00a0")
+	i := slices.IndexFunc(t.Values, func(want string) bool { return want != "" && strings.EqualFold(want, got) })
+	if i >= 0 && r.first(nearMiss) {
+		r.opts.Notes.Warn("A row whose %s is %s was not taken as %s. If the two mean the same, list both in --where, or correct the row",
+			bare(t.Column), show(t.unlisted), show(t.Values[i]))
+	}
 }
 
 func (l *layout) bindConditions() error {
@@ -94,7 +125,7 @@ func (l *layout) bindConditions() error {
 		if found == nil {
 			return l.notAmong("--where", absent, c.Column)
 		}
-		if l.tests = append(l.tests, test{c, found[0]}); found[0] < l.width {
+		if l.tests = append(l.tests, test{Condition: c, position: found[0]}); found[0] < l.width {
 			l.uses = append(l.uses, Use{found[0], absent})
 		}
 	}
