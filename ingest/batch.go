@@ -118,22 +118,40 @@ func (b *batch) reject(err error) Reject {
 	return Reject{Source: r.source, Line: r.line, Column: located.Column, Header: b.header, Text: strings.Clone(r.text), Err: located.Err}
 }
 
-// inBackground returns an emit that has consume take one batch while its caller
-// fills the next, and a wait for the last.
+// inBackground returns an emit that has consume take the batches in order while its
+// caller fills the next, and a wait for the last, which must be called.
+//
+// Several batches can wait. A batch is filled in about the time that it takes to wake
+// another core, so with only one the two sides would mostly take turns.
 func inBackground(consume func(*batch) error) (emit func(*batch) error, wait func() error) {
-	var (
-		consuming errgroup.Group
-		spare     batch
-	)
-	return func(b *batch) error {
-		if err := consuming.Wait(); err != nil {
-			return err
+	const waiting = 4
+	empty, filled := make(chan *batch, waiting), make(chan *batch, waiting)
+	for range waiting {
+		empty <- new(batch)
+	}
+	var consuming errgroup.Group
+	consuming.Go(func() error {
+		defer close(empty)
+		for b := range filled {
+			if err := consume(b); err != nil {
+				return err
+			}
+			b.reset()
+			empty <- b
 		}
-		*b, spare = spare, *b
-		consuming.Go(func() error {
-			defer spare.reset()
-			return consume(&spare)
-		})
 		return nil
-	}, consuming.Wait
+	})
+	emit = func(b *batch) error {
+		spare, consumes := <-empty
+		if !consumes {
+			return consuming.Wait()
+		}
+		*b, *spare = *spare, *b
+		filled <- spare
+		return nil
+	}
+	return emit, func() error {
+		close(filled)
+		return consuming.Wait()
+	}
 }

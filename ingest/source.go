@@ -51,6 +51,7 @@ type scan struct {
 	stopAtBad bool
 	emit      func(*batch) error
 	batch     batch
+	row       table.Row // room for each
 	header    string
 	number    int64 // of the next record
 }
@@ -87,13 +88,12 @@ func (s *scan) next(r *table.Reader) error {
 		}
 		return s.takeJSON(s.in.decoder.parse(record{s.source, r.Line(), text}))
 	}
-	var row table.Row
-	err := r.Read(&row)
+	err := r.Read(&s.row)
 	if err != nil && !isRowError(err) {
 		return err
 	}
 	if id := s.begin(record{s.source, r.Line(), r.Raw()}); err == nil {
-		err = s.in.decoder.addRow(&s.batch, &row, id)
+		err = s.in.decoder.addRow(&s.batch, &s.row, id)
 	}
 	return s.end(err)
 }

@@ -22,6 +22,7 @@ const (
 // through the whole file, and one's id comes from its number.
 type summer struct {
 	sums   []rowSum
+	firsts []firstRow // of each sum
 	index  map[quota.Day]map[string]int32
 	day    quota.Day
 	ofDay  map[string]int32
@@ -33,13 +34,17 @@ type summer struct {
 	grouping, owners uint64
 }
 
+// A rowSum has only what each row touches, so that many fit in the processor's cache.
 type rowSum struct {
 	delta  quota.Usage
 	owner  uint64 // a hash of the user
 	events int32
-	user   string
-	at     time.Time // of its first row
-	line   int
+}
+
+type firstRow struct {
+	user string
+	at   time.Time
+	line int
 }
 
 // take moves the events of rows without ids out of b.
@@ -68,7 +73,8 @@ func (s *summer) add(e *event, line int, number uint64) {
 		owner.Write([]byte(user))
 		at = int32(len(s.sums))
 		s.ofDay[user], s.size = at, s.size+sumBytes+len(user)
-		s.sums = append(s.sums, rowSum{e.Delta, owner.Sum64(), 1, user, e.At, line})
+		s.sums = append(s.sums, rowSum{e.Delta, owner.Sum64(), 1})
+		s.firsts = append(s.firsts, firstRow{user, e.At, line})
 	}
 	s.owners = mix(mix(s.owners, number), s.sums[at].owner)
 	s.grouping = mix(s.grouping, uint64(s.before)+uint64(at))
@@ -105,7 +111,8 @@ func (s *summer) full() bool { return s.size >= sumsBytes }
 
 func (s *summer) reset() {
 	s.index, s.ofDay = nil, nil
-	clear(s.sums)
+	clear(s.firsts)
+	s.firsts = s.firsts[:0]
 	s.sums, s.size, s.before = s.sums[:0], 0, s.before+int64(len(s.sums))
 }
 
@@ -113,23 +120,22 @@ func (s *summer) reset() {
 func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) error) error {
 	defer s.reset()
 	var (
-		b      batch
-		parts  fingerprint
-		number = s.before
+		b     batch
+		parts fingerprint
 	)
-	for some := range slices.Chunk(s.sums, batchRecords) {
+	for start := 0; start < len(s.sums); start += batchRecords {
 		b.reset()
 		b.file = file
-		for _, sum := range some {
+		for i := start; i < min(start+batchRecords, len(s.sums)); i++ {
+			sum, first := s.sums[i], s.firsts[i]
 			if file.method == repeated {
 				in.noteRepeats(int64(sum.events))
 				continue
 			}
-			parts = append(parts[:0], file.sumPrefix...).with(strconv.FormatInt(number, 36))
-			number++
-			b.records = append(b.records, record{source: file.Path, line: sum.line})
+			parts = append(parts[:0], file.sumPrefix...).with(strconv.FormatInt(s.before+int64(i), 36))
+			b.records = append(b.records, record{source: file.Path, line: first.line})
 			e := b.add()
-			e.Event, e.summed = quota.Event{User: sum.user, At: sum.at, Delta: sum.delta, ID: parts.id()}, sum.events
+			e.Event, e.summed = quota.Event{User: first.user, At: first.at, Delta: sum.delta, ID: parts.id()}, sum.events
 		}
 		if err := emit(&b); err != nil {
 			return err

@@ -23,18 +23,29 @@ var day = time.Now().UTC().Truncate(24 * time.Hour)
 type format struct {
 	name, header, line string
 	// sum is awk that adds a line to files[user] and bytes[user].
-	sum string
+	sum   string
+	flags []string
 }
 
 var (
 	plainCSV = format{"csv", "user,time,bytes\n", "%[2]d,%[4]s,%[3]d\n",
-		`BEGIN { FS = "," } NR > 1 { files[$1]++; bytes[$1] += $3 }`}
+		`BEGIN { FS = "," } NR > 1 { files[$1]++; bytes[$1] += $3 }`, nil}
 	csvWithIDs = format{"csv-ids", "id,user,time,bytes\n", "e%[1]d,%[2]d,%[4]s,%[3]d\n",
-		`BEGIN { FS = "," } NR > 1 { files[$2]++; bytes[$2] += $4 }`}
+		`BEGIN { FS = "," } NR > 1 { files[$2]++; bytes[$2] += $4 }`, nil}
 	canal = format{"canal", "",
 		`{"data":[{"id":"%[1]d","user_id":"%[2]d","size":"%[3]d","name":"p%[1]d.jpg","created_at":"%[4]s","deleted_at":null}],` +
 			`"database":"media","es":%[5]d000,"id":%[1]d,"isDdl":false,"old":null,"pkNames":["id"],"sql":"","table":"files","ts":%[5]d300,"type":"INSERT"}` + "\n",
-		`BEGIN { FS = "\"" } { files[$10]++; bytes[$10] += $14 }`}
+		`BEGIN { FS = "\"" } { files[$10]++; bytes[$10] += $14 }`, nil}
+
+	// These two have the same values, in lines of the same length.
+	flatJSON = format{"flat", "",
+		`{"time":"%[4]s","actor_login":"%[2]d","request_method":"PUT","request_uri":"/p%[1]d.jpg","data_kind":"jpeg","data_size":"%[3]d"}` + "\n",
+		`BEGIN { FS = "\"" } { files[$8]++; bytes[$8] += $24 }`,
+		[]string{"--columns=user=actor_login,bytes=data_size", "--where=request_method=PUT"}}
+	nestedJSON = format{"nested", "",
+		`{"time":"%[4]s","actor":{"login":"%[2]d"},"request":{"method":"PUT","uri":"/p%[1]d.jpg"},"data":{"kinds":"jpeg","size":"%[3]d"}}` + "\n",
+		`BEGIN { FS = "\"" } { files[$10]++; bytes[$10] += $30 }`,
+		[]string{"--columns=user=actor.login,bytes=data.size", "--where=request.method=PUT"}}
 )
 
 // An input is a file of one day's uploads.

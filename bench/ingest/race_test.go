@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/internal/testing/redistest"
@@ -62,6 +63,27 @@ func BenchmarkRaces(b *testing.B) {
 			figures.report(b)
 		})
 	}
+}
+
+func TestNestedAndFlatJSONHaveOneSizeAndStoreTheTotals(t *testing.T) {
+	assert.Len(t, nestedJSON.line, len(flatJSON.line))
+	ours := build(t, checkout)
+	for _, f := range []format{flatJSON, nestedJSON} {
+		ours.measure(t, ours.fromFile, newInput(t, f, 3000, 100), "plain")
+	}
+}
+
+// BenchmarkNestedJSON takes the user, the size and a condition from an object each.
+func BenchmarkNestedJSON(b *testing.B) {
+	ours, figures := build(b, checkout), figures{}
+	flatInput, nestedInput := newInput(b, flatJSON, rows, users), newInput(b, nestedJSON, rows, users)
+	for b.Loop() {
+		flat, nested := ours.measure(b, ours.fromFile, flatInput, "plain"), ours.measure(b, ours.fromFile, nestedInput, "plain")
+		figures.add("flat-rows/s", rows/flat.time.Seconds())
+		figures.add("nested-rows/s", rows/nested.time.Seconds())
+		figures.add("x-time", nested.time.Seconds()/flat.time.Seconds())
+	}
+	figures.report(b)
 }
 
 // BenchmarkTenTimesTheRows has few users, or about as many as rows.

@@ -65,7 +65,7 @@ func buildFirstRelease(tb testing.TB) command {
 }
 
 func (c command) fromFile(tb testing.TB, in input, into store) cost {
-	return c.ingest(tb, in.path, into, func(*os.Process) {})
+	return c.ingest(tb, in.path, into, func(*os.Process) {}, in.flags...)
 }
 
 // fromKafka ends when every message is committed. The broker runs in this process.
@@ -85,9 +85,9 @@ func (c command) fromKafka(tb testing.TB, in input, into store) cost {
 	})
 }
 
-func (c command) ingest(tb testing.TB, source string, into store, meanwhile func(*os.Process)) cost {
+func (c command) ingest(tb testing.TB, source string, into store, meanwhile func(*os.Process), flags ...string) cost {
 	var said strings.Builder
-	cmd := exec.Command(string(c), "ingest", "--store", into.url, source)
+	cmd := exec.Command(string(c), append([]string{"ingest", "--store", into.url, source}, flags...)...)
 	cmd.Dir, cmd.Stderr = tb.TempDir(), &said
 	servertest.DieWithParent(cmd)
 	start := time.Now()

@@ -43,24 +43,24 @@ func (s syntax) split(line string, separator byte, cells []Cell) ([]Cell, error)
 			field = line[:end]
 		}
 		var err error
-		cell := Cell{sheet, trimSpace(field)}
+		kind, text := sheet, trimSpace(field)
 		switch {
-		case cell.Text == `\N`, cell.Text == "NULL" && separator != hiveSeparator:
-			cell.Kind = Null
+		case text == `\N`, text == "NULL" && separator != hiveSeparator:
+			kind = Null
 		case separator == hiveSeparator:
-			cell = Cell{Exact, field}
-		case s.quotes && strings.HasPrefix(cell.Text, `"`):
-			cell.Text, line, err = s.cutQuoted(line[strings.IndexByte(line, '"')+1:], separator)
+			kind, text = Exact, field
+		case s.quotes && text != "" && text[0] == '"':
+			text, line, err = s.cutQuoted(line[strings.IndexByte(line, '"')+1:], separator)
 			if field, _, _ = strings.Cut(line, string(rune(separator))); strings.TrimSpace(field) != "" {
 				err = errStrayQuote
 			}
 		case s.escapes == everywhere && strings.IndexByte(field, '\\') >= 0:
-			field, cell.Text, err = cutEscaped(line, separator)
+			field, text, err = cutEscaped(line, separator)
 		}
 		if err != nil {
 			return cells, err
 		}
-		cells = append(cells, cell)
+		cells = append(cells, Cell{kind, text})
 		if more = len(field) < len(line); more {
 			line = line[len(field)+1:]
 		}

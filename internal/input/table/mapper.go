@@ -4,12 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"math"
 	"strings"
 	"time"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/input/notes"
 )
 
 var (
@@ -71,7 +69,8 @@ func (m *Mapper) read(row *Row, cells []Cell, last *lastTime) error {
 		m.explain()
 	}
 	*row = Row{}
-	r := rowReader{Mapper: m, cells: cells, last: last}
+	var r rowReader // A literal would be built and then copied, which shows in the time of a row.
+	r.Mapper, r.cells, r.last = m, cells, last
 	if !r.meetsConditions() {
 		row.Skip = Filtered
 		return nil
@@ -99,9 +98,9 @@ type rowReader struct {
 
 // A lastTime spares parsing a time again. In a log, many rows in a row have the same.
 type lastTime struct {
-	cells [2]Cell // the time and the day
-	at    time.Time
-	day   quota.Day
+	time, date Cell
+	at         time.Time
+	day        quota.Day
 }
 
 func (r *rowReader) fill(row *Row) {
@@ -123,10 +122,10 @@ func (r *rowReader) fill(row *Row) {
 	if !r.opts.Timeless {
 		r.fillTime(row)
 	}
-	if !r.cell(ID).isEmpty() {
+	if r.Has(ID) && !r.cell(ID).isEmpty() {
 		row.ID = read(r, ID, parseID)
 	}
-	if !r.opts.Images {
+	if r.Has(Deleted) && !r.opts.Images {
 		row.Deleted = r.deleted(row.Day)
 	}
 	if r.opts.UploadsOnly && (row.Files < 0 || row.Bytes < 0) {
@@ -138,13 +137,13 @@ func (r *rowReader) fill(row *Row) {
 
 func (r *rowReader) fillTime(row *Row) {
 	timeCell, dayCell := r.cell(Time), r.cell(Day)
-	if last := r.last; last != nil && !last.day.IsZero() && last.cells[0] == timeCell && last.cells[1] == dayCell {
+	if last := r.last; last != nil && !last.day.IsZero() && last.time == timeCell && last.date == dayCell {
 		row.At, row.Day = last.at, last.day
 		return
 	}
 	row.At = r.time()
 	if row.Day = quota.DayOf(row.At); r.last != nil && r.err == nil && !r.Has(month) {
-		*r.last = lastTime{[...]Cell{timeCell, dayCell}, row.At, row.Day}
+		*r.last = lastTime{timeCell, dayCell, row.At, row.Day}
 	}
 }
 
@@ -214,53 +213,6 @@ func (r *rowReader) user() string {
 			show(user), r.argument("", r.position[User], "!="+user))
 	}
 	return user
-}
-
-func (r *rowReader) usage() quota.Usage {
-	usage := quota.Usage{Files: 1, Bytes: r.size()}
-	counted := !r.cell(Files).isEmpty() || r.opts.NullIsZero && r.Has(Files)
-	if counted {
-		usage.Files = r.amount(Files, r.count)
-	}
-	if usage.Bytes >= 0 || counted && !r.opts.Images {
-		return usage
-	}
-	role, advice := Bytes, "a delete needs a files column that says -1"
-	if r.Has(BytesHigh) {
-		role = BytesHigh
-	}
-	if r.opts.Images {
-		advice = "it may stand for unknown, or be an unsigned number that was sent as signed"
-	}
-	r.fail(role, fmt.Errorf("no file has a negative size, such as %d: %s", usage.Bytes, advice))
-	return usage
-}
-
-// amount takes a null for zero also beside a number of files, which makes the row
-// a total.
-func (r *rowReader) amount(role Role, parse func(Cell) (int64, error)) int64 {
-	if !r.Has(role) {
-		return 0
-	}
-	if r.cell(role).Kind != Null || !r.opts.NullIsZero && r.cell(Files).isEmpty() {
-		return read(r, role, parse)
-	}
-	if r.first(nullSize) {
-		r.opts.Notes.Assume(notes.Rows, "a null or missing %s is zero", bare(r.names[r.position[role]]))
-	}
-	return 0
-}
-
-func (r *rowReader) size() int64 {
-	if !r.Has(BytesHigh) {
-		return r.amount(Bytes, r.bytes)
-	}
-	high, low := r.amount(BytesHigh, r.count), r.amount(BytesLow, r.count)
-	sum, err := quota.Usage{Bytes: high << 30}.Add(quota.Usage{Bytes: low})
-	if err != nil || high > math.MaxInt64>>30 || high < math.MinInt64>>30 {
-		r.fail(BytesHigh, fmt.Errorf("%d GiB and %d bytes do not fit in 64 bits", high, low))
-	}
-	return sum.Bytes
 }
 
 // day returns the text of the day, which can be spread over three columns.

@@ -146,6 +146,9 @@ func afterLast(data []byte, c byte) int {
 
 // lineLength returns that of the first line of s, with its ending.
 func lineLength(s string, mayHaveCR bool) int {
+	if !mayHaveCR {
+		return cmp.Or(strings.IndexByte(s, '\n')+1, len(s))
+	}
 	const short = 256 // A look for LF through all of s would be in vain where lines end in CR.
 	for start := 0; start < len(s); start += short {
 		part := s[start:min(start+short, len(s))]
@@ -153,10 +156,8 @@ func lineLength(s string, mayHaveCR bool) int {
 		if end >= 0 {
 			part = part[:end]
 		}
-		if mayHaveCR {
-			if cr := strings.IndexByte(part, '\r'); cr >= 0 && !strings.HasPrefix(s[start+cr:], "\r\n") {
-				end = cr
-			}
+		if cr := strings.IndexByte(part, '\r'); cr >= 0 && !strings.HasPrefix(s[start+cr:], "\r\n") {
+			end = cr
 		}
 		if end >= 0 {
 			return start + end + 1
@@ -172,7 +173,7 @@ func (l *lines) next() (string, error) {
 		return l.take(len(line), 1), nil
 	}
 	line, err := l.scan()
-	if !errors.Is(err, io.EOF) {
+	if err == nil || !errors.Is(err, io.EOF) {
 		l.number++
 	}
 	return line, err
@@ -213,9 +214,10 @@ func (l *lines) scan() (string, error) {
 	}
 	line := l.block[:lineLength(l.block, l.hasCR)]
 	l.block = l.block[len(line):]
-	l.unended = l.block == "" && line == chomp(line) && !isBlank(line)
-	// Files that were joined have a mark each.
-	return strings.TrimPrefix(line, byteOrderMark), nil
+	if line[0] == byteOrderMark[0] { // Files that were joined have a mark each.
+		line = strings.TrimPrefix(line, byteOrderMark)
+	}
+	return line, nil
 }
 
 func (l *lines) readBlock() error {
@@ -229,11 +231,19 @@ func (l *lines) readBlock() error {
 	case l.transcoded:
 		block = strings.ReplaceAll(block, "\ufffd", notText)
 	}
+	l.unended = block == chomp(block) && !isBlank(block) // Such a block is one line.
 	l.block, l.hasCR = block, strings.IndexByte(block, '\r') >= 0
 	l.quoting = l.quoting || strings.IndexByte(block, '"') >= 0 || strings.IndexByte(block, '\\') >= 0
 	return nil
 }
 
 func chomp(line string) string {
-	return strings.TrimSuffix(strings.TrimSuffix(line, "\n"), "\r")
+	end := len(line)
+	if end > 0 && line[end-1] == '\n' {
+		end--
+	}
+	if end > 0 && line[end-1] == '\r' {
+		end--
+	}
+	return line[:end]
 }
