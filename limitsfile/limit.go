@@ -77,7 +77,7 @@ func (l *Limit) setAmount(number, unit string) (err error) {
 	case bytes > 0:
 		l.Unit = quota.Bytes
 		l.decimal = bytes%1000 == 0
-		l.Max, err = size.Parse(number + " " + unit)
+		l.Max, err = size.Notation{}.Bytes(number + " " + unit)
 	case unit == "":
 		return errors.New("has no unit; " + units)
 	default:

@@ -16,8 +16,8 @@ import (
 	"golang.org/x/text/width"
 )
 
-// ErrAmbiguous is the error for a number such as 1.024. The remedy depends on where
-// it stands, so the caller adds that.
+// ErrAmbiguous is the error for a number such as 1.024. A [Notation] leaves the remedy to
+// its caller.
 var ErrAmbiguous = errors.New("has a mark that may group thousands or start a fraction")
 
 var (
@@ -75,7 +75,13 @@ func Unit(word string) int64 {
 
 // Parse reads a number of bytes such as "2048", "1,024" or "-1.5 GiB". A fraction of
 // a unit is rounded.
-func Parse(s string) (int64, error) { return Notation{}.Bytes(s) }
+func Parse(s string) (int64, error) {
+	n, err := Notation{}.Bytes(s)
+	if errors.Is(err, ErrAmbiguous) {
+		err = fmt.Errorf("%w: leave the mark out", err)
+	}
+	return n, err
+}
 
 // A Notation is what is known of how some numbers are written.
 type Notation struct {

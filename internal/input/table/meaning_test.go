@@ -29,6 +29,7 @@ func TestAnUnusedColumnThatWouldChangeTheResultStopsTheRun(t *testing.T) {
 		"action=download": "--where", "eventName=ObjectRemoved:Delete": "--where", "operation=REST.GET.OBJECT": "--where",
 		"http_method=HEAD": "--where", "type=com.example.file.deleted": "--where", "request=GET /a HTTP/1.1": "--where",
 		"__op=d": "--where", "Op=I|U": "--where", "event=upload|login": "--where", "activity=preview|FileUploaded": "--where",
+		"ClientRequestMethod=GET|PUT": "--where", "dms_op=I|D": "--where",
 		"event_type=upload_failed": "--where", "status=live|Deleted": "--where", "file_state=trashed": "--where",
 		"removed=0|1": "--columns deleted=", "trashed_at=|2026-03-02": "--columns deleted=", "deleted_at_utc=2026-03-02": "--columns deleted=",
 		"n=1|2": "files=", "f0_=3": "files=", "?column?=3": "files=", "num_objects=0": "files=",
@@ -53,7 +54,7 @@ func TestAnUnusedColumnThatWouldChangeTheResultStopsTheRun(t *testing.T) {
 		assert.Equal(t, counted, got, column)
 		assert.Empty(t, warnings, column)
 	}
-	for name, value := range map[string]string{"exif_removed": "true", "owner_status": "deleted", "status": "413", "state": "failed"} {
+	for name, value := range map[string]string{"exif_removed": "true", "expiry_action": "delete", "owner_status": "deleted", "status": "413", "state": "failed"} {
 		got, warnings := withColumn(name, Options{}, value, value)
 		assert.Equal(t, counted, got, name)
 		if assert.Len(t, warnings, 1, name) {
@@ -105,11 +106,11 @@ func TestZoneOfAColumn(t *testing.T) {
 	}
 	for want, names := range map[string][]string{
 		"a 2026-03-02": {
-			"Created (UTC)", "created_utc", "createdAtUtc", "UTCTime", "timestamputc", "post_date_gmt", "Time (GMT-05:00)", "Time (+01:00)",
+			"Created (UTC)", "created_utc", "createdAtUtc", "UTCTime", "timestamputc", "post_date_gmt", "time_utc_24h", "Time (GMT-05:00)", "Time (+01:00)",
 			"Time (America/New_York)", "created_america_new_york",
 		},
-		"a 2026-03-01": {"gmt_create", "outcome_time", "mgmt_time", "Date/Time", "Time (UTC+8)", "time_utc_plus_8", "time_utc8", "Time (CST)"},
-		"--source-tz":  {"Time (EST)", "created_jst"},
+		"a 2026-03-01": {"gmt_create", "outcome_time", "mgmt_time", "Date/Time", "Time (UTC+8)", "time_utc_plus_8", "time_utc8", "time_utc_8", "Time (CST)"},
+		"--source-tz":  {"Time (EST)", "created_jst", "time_utc_5"},
 	} {
 		for _, name := range names {
 			got, _ := read(name, nil)

@@ -26,8 +26,8 @@ type ObjectMapper struct {
 	recent     []binding
 	cells      []Cell
 	paths      paths
-	namesPaths bool // the options do
-	keyed      bool // the last object could be a row of a database
+	namesPaths bool    // the options do
+	last       *Mapper // of the last row
 	// What some object has had: a size, and the folded columns of conditions.
 	sized  bool
 	tested []string
@@ -38,7 +38,6 @@ type binding struct {
 	names    []string
 	mapper   *Mapper // with a further column for each that was left out
 	err      error
-	keyed    bool
 	lastTime lastTime
 }
 
@@ -65,7 +64,7 @@ func (m *ObjectMapper) Row(o Object) (row Row, err error) {
 		}
 		return row, b.err
 	}
-	m.keyed = b.keyed
+	m.last = b.mapper
 	if at, _ := b.mapper.Position(Bytes); at >= len(flat) && at < b.mapper.width {
 		for i := range o {
 			if _, err := size.Parse(o[i].Text); !b.mapper.isUsed(i) && (err == nil || o[i].Kind == nested) {
@@ -80,7 +79,7 @@ func (m *ObjectMapper) Row(o Object) (row Row, err error) {
 // Tombstone takes a null in the place of an object. After a row with a key, that is
 // all that Debezium leaves of a delete once it has flattened its events.
 func (m *ObjectMapper) Tombstone() error {
-	if m.keyed && !m.opts.UploadsOnly {
+	if m.last != nil && hasKey(m.last) && !m.opts.UploadsOnly {
 		return errTombstone
 	}
 	return nil
@@ -125,7 +124,6 @@ func (m *ObjectMapper) bind(o Object) (*binding, Object) {
 			return m.bind(o)
 		}
 		m.learn(b.mapper, len(flat))
-		b.keyed = hasKey(b.mapper)
 	}
 	m.recent = slices.Insert(m.recent[:min(len(m.recent), remembered-1)], 0, b)
 	return &m.recent[0], flat
@@ -139,7 +137,7 @@ func (m *ObjectMapper) wantSuspects(o Object, mapper *Mapper) (found bool) {
 		if len(m.paths.wanted) >= mostPaths {
 			break
 		}
-		if _, isSuspect := mapper.suspectOf(path); isSuspect && m.opts.Columns.known([]string{path}) == 0 {
+		if mapper.suspicion(path) != nil && m.opts.Columns.known([]string{path}) == 0 {
 			found = m.paths.want(path) || found
 		}
 	}

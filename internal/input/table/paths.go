@@ -70,12 +70,12 @@ func sameName(a, b string) bool { return a == b || strings.EqualFold(a, b) }
 
 // innerPaths lists the paths of the first values that are one or two objects deep in o.
 func innerPaths(o Object) (names []string) {
-	const most, longest = 256, 100
+	const most = 256
 	var walk func(members Object, parent string, depth int)
 	walk = func(members Object, parent string, depth int) {
 		for _, member := range members {
 			switch {
-			case len(names) == most, len(member.Name) > longest:
+			case len(names) == most, len(member.Name) > longestText:
 			case member.IsObject() && depth < 2:
 				walk(member.Members(nil), parent+member.Name+".", depth+1)
 			case member.Kind != nested && depth > 0:

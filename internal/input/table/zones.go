@@ -17,8 +17,10 @@ import (
 var (
 	// These match a name in lower case, with a space where it had a capital in a word.
 	utcInName    = regexp.MustCompile(`(?:^|[^a-z]|time|date|stamp|created|at)(?:utc|gmt|zulu)(?:$|[^a-z]|time|date)`)
-	offsetInName = regexp.MustCompile(`(?:utc|gmt)[ _]?(\+|-|plus|minus)?[ _]?(\d\d?)(?::?(\d\d))?(?:\D|$)|[ (\[]([+-])(\d\d):?(\d\d)(?:\D|$)`)
-	regionInName = regexp.MustCompile(`(?:^|[^a-z])(africa|america|asia|atlantic|australia|europe|indian|pacific)[/_ ]([a-z_ /]+)`)
+	offsetInName = regexp.MustCompile(`(?:utc|gmt)[ _]?(\+|-|plus|minus)[ _]?(\d\d?)(?::?(\d\d))?(?:\D|$)|[ (\[]([+-])(\d\d):?(\d\d)(?:\D|$)`)
+	// unsignedOffset is what is left of UTC+8 or UTC-8 where a name can have no sign.
+	unsignedOffset = regexp.MustCompile(`\b(?:utc|gmt) ?([1-9]|1[0-4])\b`)
+	regionInName   = regexp.MustCompile(`(?:^|[^a-z])(africa|america|asia|atlantic|australia|europe|indian|pacific)[/_ ]([a-z_ /]+)`)
 	// gmtPrefix is a convention for any column of times, as in gmt_create. They are local.
 	gmtPrefix = regexp.MustCompile(`^gmt[ _]?(creat|modif|updat|delet|upload)`)
 
@@ -62,7 +64,7 @@ func zoneIn(name string) *time.Location {
 			return zone
 		}
 	}
-	if utcInName.MatchString(name) && !gmtPrefix.MatchString(name) {
+	if utcInName.MatchString(name) && !gmtPrefix.MatchString(name) && !unsignedOffset.MatchString(words(name)) {
 		return time.UTC
 	}
 	return nil
@@ -103,13 +105,30 @@ func (m *Mapper) chooseZone(position int, written time.Time) columnZone {
 		return columnZone{Location: named}
 	}
 	zone := columnZone{Location: m.opts.Location}
-	for word := range strings.FieldsSeq(words(name)) {
-		fits := func(t time.Time) bool { return slices.Contains(abbreviations[word], hoursFromUTC(t, zone.Location)) }
-		if abbreviations[word] != nil && !fits(written) && !fits(written.AddDate(0, 4, 0)) && !fits(written.AddDate(0, 8, 0)) {
-			zone.err = contradictionf("would be read in %s, and the column's name says %s: give the zone with --source-tz", zone.Location, strings.ToUpper(word))
-		}
+	hint, hours := hintIn(name)
+	fits := func(months int) bool {
+		return slices.Contains(hours, hoursFromUTC(written.AddDate(0, months, 0), zone.Location))
+	}
+	if hint != "" && !fits(0) && !fits(4) && !fits(8) { // in summer or in winter
+		zone.err = contradictionf("would be read in %s, and the column's name says %s: give the zone with --source-tz", zone.Location, strings.ToUpper(hint))
 	}
 	return zone
+}
+
+// hintIn returns a part of a name that stands for one of several zones, and their hours
+// from UTC.
+func hintIn(name string) (hint string, hours []float64) {
+	name = words(name)
+	if m := unsignedOffset.FindStringSubmatch(name); m != nil {
+		n := float64(number[int](m[1]))
+		return m[0], []float64{n, -n}
+	}
+	for word := range strings.FieldsSeq(name) {
+		if abbreviations[word] != nil {
+			return word, abbreviations[word]
+		}
+	}
+	return "", nil
 }
 
 func hoursFromUTC(t time.Time, zone *time.Location) float64 {
