@@ -14,10 +14,7 @@ const mostPaths = 16
 // only one element.
 type paths struct {
 	wanted []string
-
-	// Room that each object reuses.
-	flat   Object
-	levels [MaxDepth]Object
+	flat   Object // room that each object reuses
 }
 
 // want reports whether name is a path that was not wanted yet.
@@ -35,35 +32,46 @@ func (p *paths) flatten(o Object) Object {
 		return o
 	}
 	p.flat = append(p.flat[:0], o...)
-	p.follow(o, "", 0)
+	for _, path := range p.wanted {
+		if o.Index(path) >= 0 {
+			continue
+		}
+		for i := range o {
+			if !o[i].IsObject() || !leadsInto(path, o[i].Name) {
+				continue
+			}
+			if value := valueAt(o[i].Text, path[len(o[i].Name)+1:]); value != "" {
+				p.flat = append(p.flat, Member{path, cellOf(value)})
+				break
+			}
+		}
+	}
 	return p.flat
 }
 
-// follow takes the members of the object at parent, which is "" or ends in a dot. A name
-// can have dots of its own, so a path is compared with the names, and is not split.
-func (p *paths) follow(members Object, parent string, depth int) {
-	for i := range members {
-		member := &members[i]
-		if depth == 0 && member.Kind != nested {
-			continue
-		}
-		var inside string
-		end := len(parent) + len(member.Name)
-		for _, path := range p.wanted {
-			switch {
-			case end > len(path), end < len(path) && path[end] != '.':
-			case !sameName(path[len(parent):end], member.Name), !sameName(path[:len(parent)], parent):
-			case end < len(path):
-				inside = path[:end+1]
-			case p.flat.Index(path) < 0:
-				p.flat = append(p.flat, Member{path, member.Cell})
+// valueAt returns the text of the value at path in the object that valid JSON starts with,
+// or "". It reads no further than it must.
+func valueAt(object, path string) (value string) {
+	for rest := trimPunctuation(object[1:]); rest[0] != '}'; {
+		end := stringEnd(rest, 0)
+		name := unquote(rest[:end])
+		rest = trimPunctuation(rest[end:])
+		if rest[0] == '{' && leadsInto(path, name) {
+			if value = valueAt(rest, path[len(name)+1:]); value != "" {
+				return value
 			}
 		}
-		if inside != "" && member.IsObject() {
-			p.levels[depth] = member.Members(p.levels[depth])
-			p.follow(p.levels[depth], inside, depth+1)
+		if value, rest = cutValue(rest); len(name) == len(path) && sameName(name, path) {
+			return value
 		}
 	}
+	return ""
+}
+
+// leadsInto reports whether path starts with name and a dot. A name can have dots of its
+// own, so a path cannot be split beforehand.
+func leadsInto(path, name string) bool {
+	return len(name) < len(path) && path[len(name)] == '.' && sameName(path[:len(name)], name)
 }
 
 func sameName(a, b string) bool { return a == b || strings.EqualFold(a, b) }

@@ -281,6 +281,7 @@ func FuzzJSON(f *testing.F) { fuzzReader(f, JSONL) }
 // fuzzReader reads each input as it is detected, and in a format.
 func fuzzReader(f *testing.F, format Format) {
 	seeds := slices.Collect(maps.Keys(badFiles(f)))
+	seeds = append(seeds, `{"day":20260301,"a":{ "c":{},"x":["}"] ,"c" : {"d":5},"\u0062":"u"}}`)
 	for _, s := range ordinaryFiles(f) {
 		seeds = append(seeds, s.input)
 	}
@@ -295,6 +296,7 @@ func fuzzReader(f *testing.F, format Format) {
 	f.Fuzz(func(t *testing.T, input []byte) {
 		size := allocated(func() {
 			readSafely(t, input, Options{})
+			readSafely(t, input, Options{Columns: Columns{User: "a.b", Bytes: "a.c.d"}})
 			readSafely(t, input, Options{Format: format, NullIsZero: true, Header: []string{"user", "day", "bytes", "deleted_at"}})
 		})
 		if content, err := unpack.Open("f", bytes.NewReader(input)); err == nil && content.Codec == "" {
