@@ -65,23 +65,22 @@ func (c *Client) apply(ctx context.Context, events []Event, idWindow time.Durati
 // applyRound sends the first pending write with each id. It returns the repeats
 // that differ from that write in a way that its result does not answer.
 func (c *Client) applyRound(ctx context.Context, writes []Write, results []Result, pending []int) (again []int) {
-	type scopedID struct{ user, id string }
 	var (
 		batch    = make([]Write, 0, len(pending))
 		position = make([]int, len(pending))
-		firsts   map[scopedID]int
+		firsts   map[UserID]int
 	)
 	for n, i := range pending {
 		w := writes[i]
 		if w.ID != "" && len(pending) > 1 {
-			if at, repeat := firsts[scopedID{w.User, w.ID}]; repeat {
+			if at, repeat := firsts[UserID{w.User, w.ID}]; repeat {
 				position[n] = at
 				continue
 			}
 			if firsts == nil {
-				firsts = make(map[scopedID]int, len(pending))
+				firsts = make(map[UserID]int, len(pending))
 			}
-			firsts[scopedID{w.User, w.ID}] = len(batch)
+			firsts[UserID{w.User, w.ID}] = len(batch)
 		}
 		position[n] = len(batch)
 		batch = append(batch, w)

@@ -6,7 +6,6 @@ import (
 	"log/slog"
 	"time"
 	"unicode/utf8"
-
 )
 
 const (

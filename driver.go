@@ -2,11 +2,12 @@ package quota
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/migrate/mirror"
 	"github.com/quota/quota/internal/migrate/share"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 // Internal packages cannot import this one, so values are converted on their
@@ -26,7 +27,25 @@ func (h Hold) driver() driver.Hold {
 	return driver.Hold{ID: h.ID, Day: h.Day.ordinal, Amount: driver.Usage(h.Amount), Until: h.Until}
 }
 
-func counterOf(key Key, v driver.Value) Counter { return Counter{key, Usage(v.Usage), v.TTL, v.Err} }
+func (w Window) driver() driver.Window {
+	return driver.Window{User: w.User, From: w.From.ordinal, To: w.To.ordinal, Now: w.Now}
+}
+
+func standingOf(s driver.Standing) Standing {
+	return Standing{driver.Map(s.Days, usageOf), driver.Map(s.Holds, holdOf)}
+}
+
+func writeOf(w driver.Write) Write {
+	return Write{keyOf(w.Key), Usage(w.Delta), w.ID, w.IDWindow, w.HoldID}
+}
+
+func (w Write) write() driver.Write {
+	return driver.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow, HoldID: w.HoldID}
+}
+
+func counterOf(c driver.Counter) Counter { return Counter{keyOf(c.Key), Usage(c.Usage), c.TTL, c.Err} }
+
+func (c Counter) counter() driver.Counter { return driver.Counter{Key: c.driver(), Value: c.value()} }
 
 func (c Counter) value() driver.Value {
 	return driver.Value{Usage: driver.Usage(c.Usage), TTL: c.TTL, Err: c.Err}
@@ -36,15 +55,17 @@ func keyOf(k driver.Key) Key { return Key{k.User, Day{k.Day}} }
 
 func (k Key) driver() driver.Key { return driver.Key{User: k.User, Day: k.Day.ordinal} }
 
-func (id SeenID) mirror() mirror.SeenID { return mirror.SeenID(id) }
+func seenIDOf(id driver.SeenID) SeenID { return SeenID{id.User, id.ID, id.TTL, id.Unknown} }
+
+func (id SeenID) driver() driver.SeenID {
+	return driver.SeenID{UserID: driver.UserID{User: id.User, ID: id.ID}, TTL: id.TTL, Unknown: id.Unsure}
+}
 
 // A mirrorStore is a Store as package mirror sees it.
 type mirrorStore struct{ Store }
 
-func (s mirrorStore) Apply(ctx context.Context, writes []mirror.Write) []driver.Result {
-	return driver.Map(s.Store.Apply(ctx, driver.Map(writes, func(w mirror.Write) Write {
-		return Write{Key: keyOf(w.Key), Delta: Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}
-	})), Result.driver)
+func (s mirrorStore) Apply(ctx context.Context, writes []driver.Write) []driver.Result {
+	return driver.Map(s.Store.Apply(ctx, driver.Map(writes, writeOf)), Result.driver)
 }
 
 func (s mirrorStore) ScanKeys(ctx context.Context, from, to driver.Day, visit func([]driver.Key) error) error {
@@ -57,15 +78,23 @@ func (s mirrorStore) Lookup(ctx context.Context, keys []driver.Key) ([]share.Cou
 }
 
 func (s mirrorStore) Put(ctx context.Context, counters []share.Counter) error {
-	return s.Store.Put(ctx, driver.Map(counters, func(c share.Counter) Counter { return counterOf(keyOf(c.Key), c.Value) }))
+	return s.Store.Put(ctx, driver.Map(counters, func(c share.Counter) Counter { return counterOf(driver.Counter{Key: c.Key, Value: c.Value}) }))
 }
 
-func (s mirrorStore) ScanIDs(ctx context.Context, visit func([]mirror.SeenID) error) error {
-	return s.Store.ScanIDs(ctx, func(page []SeenID) error { return visit(driver.Map(page, SeenID.mirror)) })
+func (s mirrorStore) ScanIDs(ctx context.Context, visit func([]driver.SeenID) error) error {
+	return s.Store.ScanIDs(ctx, func(page []SeenID) error { return visit(driver.Map(page, SeenID.driver)) })
 }
 
-func (s mirrorStore) PutIDs(ctx context.Context, ids []mirror.SeenID) error {
-	return s.Store.PutIDs(ctx, driver.Map(ids, func(id mirror.SeenID) SeenID { return SeenID(id) }))
+func (s mirrorStore) PutIDs(ctx context.Context, ids []driver.SeenID) error {
+	return s.Store.PutIDs(ctx, driver.Map(ids, seenIDOf))
+}
+
+func (s mirrorStore) Holds(ctx context.Context, user string, now time.Time) ([]driver.Hold, error) {
+	standing, err := s.Standing(ctx, Window{user, DayOf(now), DayOf(now), now})
+	if goredis.IsDenied(err) || !errors.Is(err, ErrUnavailable) && ctx.Err() == nil {
+		err = nil
+	}
+	return driver.Map(standing.Holds, Hold.driver), err
 }
 
 func (s mirrorStore) PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error {
@@ -73,15 +102,15 @@ func (s mirrorStore) PlaceHold(ctx context.Context, user string, h driver.Hold, 
 }
 
 func shareOf(s share.Share) Share {
-	return Share{keyOf(s.Key), s.Source, Usage(s.Usage), s.Unsure, s.Corrections}
+	return Share{keyOf(s.Key), s.Source, Usage(s.Usage), s.Unknown, s.Corrections}
 }
 
 func (s Share) share() share.Share {
-	return share.Share{Key: s.driver(), Source: s.Source, Usage: driver.Usage(s.Usage), Unsure: s.Unsure, Corrections: s.Corrections}
+	return share.Share{Key: s.driver(), Source: s.Source, Usage: driver.Usage(s.Usage), Unknown: s.Unsure, Corrections: s.Corrections}
 }
 
 func sharedCounterOf(c share.Counter) SharedCounter {
-	return SharedCounter{counterOf(keyOf(c.Key), c.Value), driver.Map(c.Shares, shareOf), c.Corrections}
+	return SharedCounter{counterOf(driver.Counter{Key: c.Key, Value: c.Value}), driver.Map(c.Shares, shareOf), c.Corrections}
 }
 
 func (c ShareChange) change() share.Change {

@@ -4,6 +4,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/redis/keyscan"
+	"github.com/quota/quota/internal/redis/redisstore"
 	"github.com/quota/quota/internal/settings"
 )
 
@@ -16,18 +19,7 @@ type keyLayout struct {
 	date   string
 }
 
-// What follows the hash tag in each kind of key.
-const (
-	counterMark   = "_"
-	eventIDMark   = ":e:"
-	idSetMark     = ":i:"
-	claimsMark    = ":claims:"
-	holdsMark     = ":holds"
-	lockMark      = ":lock:"
-	correctedMark = ":corrected:"
-	sharesMark    = ":shares:"
-	touchMark     = ":touch"
-)
+var _ redisstore.Layout = keyLayout{}
 
 // escapedMark starts the tag of a user with braces. No other user can start
 // with it, so ids without braces need no escaping, even of "%".
@@ -36,7 +28,6 @@ const escapedMark = "{"
 var (
 	escapeUser   = strings.NewReplacer("%", "%25", "{", "%7B", "}", "%7D")
 	unescapeUser = strings.NewReplacer("%25", "%", "%7B", "{", "%7D", "}")
-	escapeGlob   = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "]", `\]`)
 )
 
 func (l keyLayout) validate() error {
@@ -45,94 +36,73 @@ func (l keyLayout) validate() error {
 	}
 	first := DayOf(time.Date(2027, time.January, 1, 0, 0, 0, 0, time.UTC))
 	for i := range 2 * 366 {
-		key := Key{"u", first.AddDays(i)}
-		if parsed, ok := l.parseCounter(l.counter(key)); !ok || parsed != key {
+		key := Key{"u", first.AddDays(i)}.driver()
+		if parsed, ok := l.ParseDated(l.Dated(key, redisstore.KindCounter), redisstore.KindCounter); !ok || parsed != key {
 			return invalidf("the date layout %q does not spell out a year, month and day, as %q does", l.date, defaultDateLayout)
 		}
 	}
 	return nil
 }
 
-func (l keyLayout) appendTag(b []byte, user, mark string) []byte {
-	b = append(append(b, l.prefix...), '{')
+func (l keyLayout) appendTag(b []byte, user string, kind redisstore.Kind) []byte {
 	if strings.IndexByte(user, '{') >= 0 || strings.IndexByte(user, '}') >= 0 {
 		user = escapedMark + escapeUser.Replace(user)
 	}
-	return append(append(append(b, user...), '}'), mark...)
+	b = append(b, l.prefix...)
+	b = append(b, '{')
+	b = append(b, user...)
+	b = append(b, '}')
+	return append(b, kind...)
 }
 
-func (l keyLayout) named(user, mark, name string) string {
-	return string(append(l.appendTag(make([]byte, 0, 128), user, mark), name...))
+func (l keyLayout) Named(user string, kind redisstore.Kind, name string) string {
+	return string(append(l.appendTag(make([]byte, 0, 128), user, kind), name...))
 }
 
-func (l keyLayout) dated(key Key, mark string) string {
-	b := l.appendTag(make([]byte, 0, 128), key.User, mark)
+func (l keyLayout) Dated(key driver.Key, kind redisstore.Kind) string {
+	b := l.appendTag(make([]byte, 0, 128), key.User, kind)
 	if l.date != defaultDateLayout {
-		return string(key.Day.ordinal.Time().AppendFormat(b, l.date))
+		return string(key.Day.Time().AppendFormat(b, l.date))
 	}
-	year, month, day := key.Day.ordinal.Time().Date()
+	year, month, day := key.Day.Time().Date()
 	for _, n := range [...]int{year / 100, year % 100, int(month), day} {
 		b = append(b, byte('0'+n/10), byte('0'+n%10))
 	}
 	return string(b)
 }
 
-func (l keyLayout) counter(key Key) string         { return l.dated(key, counterMark) }
-func (l keyLayout) lock(key Key) string            { return l.dated(key, lockMark) }
-func (l keyLayout) corrected(key Key) string       { return l.dated(key, correctedMark) }
-func (l keyLayout) shares(key Key) string          { return l.dated(key, sharesMark) }
-func (l keyLayout) eventID(user, id string) string { return l.named(user, eventIDMark, id) }
-func (l keyLayout) holds(user string) string       { return l.named(user, holdsMark, "") }
-func (l keyLayout) touch(user string) string       { return l.named(user, touchMark, "") }
+func (l keyLayout) Shared(name string) string { return l.prefix + name }
 
-func (l keyLayout) counters(user string, from, to Day) []string {
-	names := make([]string, to.Sub(from)+1)
-	for i := range names {
-		names[i] = l.counter(Key{user, from.AddDays(i)})
-	}
-	return names
-}
-
-// These two keys belong to no user.
-func (l keyLayout) records() string { return l.prefix + "quota:records" }
-func (l keyLayout) format() string  { return l.prefix + "quota:format-version" }
-
-// split undoes appendTag, and returns what follows the mark.
-func (l keyLayout) split(key, mark string) (user, rest string, ok bool) {
+// split undoes appendTag, and returns what follows the kind.
+func (l keyLayout) split(key string, kind redisstore.Kind) (user, rest string, ok bool) {
 	key, hasPrefix := strings.CutPrefix(key, l.prefix+"{")
 	user, rest, _ = strings.Cut(key, "}")
-	rest, hasMark := strings.CutPrefix(rest, mark)
+	rest, hasKind := strings.CutPrefix(rest, string(kind))
 	if escaped, isEscaped := strings.CutPrefix(user, escapedMark); isEscaped {
 		user = unescapeUser.Replace(escaped)
 	}
-	return user, rest, hasPrefix && hasMark
+	return user, rest, hasPrefix && hasKind
 }
 
-// parseCounter accepts only the very keys that counter returns.
-func (l keyLayout) parseCounter(name string) (Key, bool) {
-	user, date, ok := l.split(name, counterMark)
+func (l keyLayout) ParseNamed(key string, kind redisstore.Kind) (user, name string, ok bool) {
+	user, name, ok = l.split(key, kind)
+	return user, name, ok && user != "" && l.Named(user, kind, name) == key
+}
+
+func (l keyLayout) ParseDated(name string, kind redisstore.Kind) (driver.Key, bool) {
+	user, date, ok := l.split(name, kind)
 	t, err := time.Parse(l.date, date)
 	key := Key{user, DayOf(t)}
-	if !ok || err != nil || key.Validate() != nil || l.counter(key) != name {
-		return Key{}, false
+	if !ok || err != nil || key.Validate() != nil || l.Dated(key.driver(), kind) != name {
+		return driver.Key{}, false
 	}
-	return key, true
+	return key.driver(), true
 }
 
-func (l keyLayout) parseEventID(name string) (user, id string, ok bool) {
-	user, id, ok = l.split(name, eventIDMark)
-	return user, id, ok && user != "" && id != "" && l.eventID(user, id) == name
-}
-
-// pattern returns a glob for all users' keys with a mark, and maybe others.
-func (l keyLayout) pattern(mark string) string {
-	return escapeGlob.Replace(l.prefix) + "{*}" + mark + "*"
-}
-
-// counterPattern narrows the glob to what the days have in common.
-func (l keyLayout) counterPattern(from, to Day) string {
-	if from.IsZero() || from != to {
-		return l.pattern(counterMark)
+func (l keyLayout) Glob(kind redisstore.Kind, day driver.Day) string {
+	glob := keyscan.Literal(l.prefix) + "{*}" + string(kind)
+	if day != 0 {
+		glob += keyscan.Literal(day.Time().Format(l.date))
 	}
-	return l.pattern(counterMark + escapeGlob.Replace(from.ordinal.Time().Format(l.date)))
+	return glob + "*"
 }

@@ -3,16 +3,15 @@ package quota
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/quota/quota/internal/redis/pastdays"
-	"github.com/quota/quota/internal/redis/rediscounter"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/redisexpiry"
 	"github.com/quota/quota/internal/redis/redispipe"
+	"github.com/quota/quota/internal/redis/redisstore"
 )
 
 // RedisOptions configure a [RedisStore]. The zero value works. All processes
@@ -56,14 +55,15 @@ type RedisOptions struct {
 // A call returns as soon as its context ends. A write that had been sent by then
 // fails with [ErrOutcomeUnknown]; one that had not is never sent.
 type RedisStore struct {
-	opts     *RedisOptions
-	keys     keyLayout
-	expiry   *redisexpiry.Keeper
-	counters *rediscounter.Counters
-	past     *pastdays.Cache
+	opts  *RedisOptions
+	keys  keyLayout
+	store *redisstore.Store
 }
 
-var _ Store = (*RedisStore)(nil)
+var (
+	_ IDFinder   = (*RedisStore)(nil)
+	_ ShareStore = (*RedisStore)(nil)
+)
 
 // NewRedisStore returns a store on rdb, whose own retry settings do not matter.
 // It makes no connection yet. opts may be nil.
@@ -74,13 +74,15 @@ var _ Store = (*RedisStore)(nil)
 // so as to notice when the server has closed one.
 func NewRedisStore(rdb redis.UniversalClient, opts *RedisOptions) (*RedisStore, error) {
 	o := orZero(opts)
-	o.TTL, o.DateLayout = cmp.Or(o.TTL, DefaultTTL), cmp.Or(o.DateLayout, defaultDateLayout)
+	o.TTL = cmp.Or(o.TTL, DefaultTTL)
+	o.DateLayout = cmp.Or(o.DateLayout, defaultDateLayout)
 	keys := keyLayout{o.Prefix, o.DateLayout}
 	expiry, err := connect(rdb, o)
 	if err := cmp.Or(keys.validate(), validateTTL(o.TTL), err); err != nil {
 		return nil, err
 	}
-	return &RedisStore{&o, keys, expiry, rediscounter.New(expiry, o.TTL, o.Scripts), new(pastdays.Cache)}, nil
+	store := redisstore.New(expiry, redisstore.Options{Keys: keys, TTL: o.TTL, Scripts: o.Scripts})
+	return &RedisStore{&o, keys, store}, nil
 }
 
 // connect returns what a RedisStore and an Expirer both write through.
@@ -93,7 +95,7 @@ func connect(rdb redis.UniversalClient, o RedisOptions) (*redisexpiry.Keeper, er
 	case o.WaitReplicas < 0 || o.WaitTimeout != 0 && o.WaitTimeout < time.Millisecond:
 		return nil, invalidf("WaitReplicas cannot be negative, nor WaitTimeout under 1ms")
 	}
-	return &redisexpiry.Keeper{Spread: o.TTLSpread, Pipe: redispipe.New(rdb, redispipe.Options{
+	return &redisexpiry.Keeper{Spread: o.TTLSpread, Pipe: redispipe.New(goredis.Wrap(rdb), redispipe.Options{
 		RetryFor: o.RetryFor, Replicas: o.WaitReplicas, ReplicaTimeout: cmp.Or(o.WaitTimeout, time.Second),
 		OnBatch: o.Observer.Batch, Logger: cmp.Or(o.Logger, slog.Default()),
 	})}, nil
@@ -110,30 +112,26 @@ func validateTTL(ttl time.Duration) error {
 // the data under the store's prefix as a format that this one cannot read. Call
 // it at start-up: reads and writes spend no command on that. After
 // [ErrUnavailable] the format is not known.
-func (s *RedisStore) CheckFormat(ctx context.Context) error {
-	const format = "1" // needs no mark; only a later one must leave its number
-	get := redispipe.NewCommand(redispipe.Repeatable, "get", s.keys.format())
-	if err := s.expiry.Pipe.Call(ctx, get); err != nil {
-		return err
-	}
-	if version, marked := get.Reply().(string); marked && version != format {
-		return fmt.Errorf("key %q gives the data format %.20q, and this version of quota reads format %s: upgrade quota", get.Key(), version, format)
-	}
-	return nil
-}
+func (s *RedisStore) CheckFormat(ctx context.Context) error { return s.store.CheckFormat(ctx) }
 
 // TTL implements [Store].
 func (s *RedisStore) TTL() time.Duration { return s.opts.TTL }
 
 // Key returns the name of a counter in Redis.
-func (s *RedisStore) Key(key Key) string { return s.keys.counter(key) }
+func (s *RedisStore) Key(key Key) string { return s.keys.Dated(key.driver(), redisstore.KindCounter) }
 
 // ParseKey is the inverse of Key. It returns false for any other name.
-func (s *RedisStore) ParseKey(name string) (Key, bool) { return s.keys.parseCounter(name) }
+func (s *RedisStore) ParseKey(name string) (Key, bool) {
+	key, ok := s.keys.ParseDated(name, redisstore.KindCounter)
+	return keyOf(key), ok
+}
 
 // Close sends the writes that are queued and waits for the calls under way. It
 // leaves the Redis client open.
-func (s *RedisStore) Close() error {
-	defer s.past.Close()
-	return s.expiry.Pipe.Close()
-}
+func (s *RedisStore) Close() error { return s.store.Close() }
+
+// dateLayout implements redisLayout.
+func (s *RedisStore) dateLayout() string { return s.keys.date }
+
+// settlesIDs implements idSettler.
+func (s *RedisStore) settlesIDs() bool { return s.opts.Scripts }

@@ -116,7 +116,7 @@ type IDState uint8
 const (
 	IDAbsent  = IDState(driver.IDAbsent)
 	IDCounted = IDState(driver.IDCounted)
-	IDUnsure  = IDState(driver.IDUnsure) // its write may have counted, or is under way
+	IDUnsure  = IDState(driver.IDUnknown) // its write may have counted, or is under way
 )
 
 // A Key names a counter.
@@ -153,7 +153,7 @@ type Counter struct {
 type SeenID struct {
 	User, ID string
 	TTL      time.Duration
-	// Unsure marks an id whose write may or may not have counted. Sending it
+	// Unsure marks an id whose write is unknown: it may have counted. Sending it
 	// again gives [ErrOutcomeUnknown].
 	Unsure bool
 }

@@ -55,7 +55,8 @@ type SwitchOptions struct {
 // Many processes can each have a Switch from a LevelDB of their own to one Redis.
 // If both stores are a [ShareStore], each LevelDB's counts are its share of the
 // Redis counters, and a Switch changes no share but its own. Otherwise it
-// copies only what raises a counter.
+// copies only what raises a counter, and not even that if another Switch may have
+// written the counter.
 type Switch struct {
 	stores [2]Store // LevelDB, Redis
 	pair   *mirror.Pair
@@ -78,7 +79,8 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 	case mode.validate() != nil:
 		return nil, mode.validate()
 	}
-	if o.Owns == nil {
+	ownsAll := o.Owns == nil
+	if ownsAll {
 		o.Owns = func(string) bool { return true }
 	}
 	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
@@ -86,7 +88,7 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb}, mirrorStore{redis}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
 		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
-		Owns: o.Owns, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
+		Owns: o.Owns, OwnsAll: ownsAll, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
 		TTL: max(leveldb.TTL(), redis.TTL()), SharedFirst: sharedFirst,
 	})
 	s.close = sync.OnceValue(func() error {
@@ -165,7 +167,7 @@ func (s *Switch) counted(w Write, result Result) {
 	if w.HoldID != "" && result.Err == nil {
 		s.pair.Released(w.User, w.HoldID)
 	}
-	s.pair.Counted(mirror.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
+	s.pair.Counted(driver.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
 }
 
 // Range implements [Store].
@@ -276,7 +278,7 @@ func (s *Switch) PutIDs(ctx context.Context, ids []SeenID) error {
 	return s.pair.Write(ctx, driver.Map(ids, func(id SeenID) string { return id.User }), func() error {
 		err := s.leader().PutIDs(ctx, ids)
 		if err == nil {
-			s.pair.Remembered(driver.Map(ids, SeenID.mirror))
+			s.pair.Remembered(driver.Map(ids, SeenID.driver))
 		}
 		return err
 	})

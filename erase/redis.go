@@ -12,11 +12,10 @@ import (
 	"github.com/quota/quota/internal/redis/keyscan"
 	"github.com/quota/quota/internal/redis/pastdays"
 	"github.com/quota/quota/internal/redis/redispipe"
+	"github.com/quota/quota/internal/redis/redisstore"
 )
 
 const namesShown = 10
-
-var escapeGlob = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`, "]", `\]`)
 
 func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 	// Neither a prefix nor an escaped user has a closing brace, so no key of
@@ -25,7 +24,7 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 	tag := counter[:strings.IndexByte(counter, '}')+1]
 
 	defer pastdays.Forget(j.key().User, 0)
-	layout, err := redispipe.ReadLayout(ctx, j.Redis)
+	layout, err := keyscan.ReadLayout(ctx, j.Redis)
 	if err := cmp.Or(err, layout.Err()); err != nil {
 		return redispipe.Unavailable(err)
 	}
@@ -37,7 +36,7 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 			continue
 		}
 		scanned = true
-		err := keyscan.Scan(ctx, node, escapeGlob.Replace(tag)+"*", func(page []keyscan.Key) error {
+		err := keyscan.Scan(ctx, node, keyscan.Literal(tag)+"*", func(page []keyscan.Key) error {
 			var doomed []string
 			for _, key := range page {
 				if key.Err != nil {
@@ -68,10 +67,12 @@ func (j *job) inRedis(ctx context.Context, store *quota.RedisStore) error {
 // name must fit too. A kind that is missing here is still removed, as an unknown one.
 func (j *job) classify(store *quota.RedisStore, key keyscan.Key, tag string) bool {
 	rest := key.Name[len(tag):]
-	is := func(keyType, mark string) bool { return key.Type == keyType && strings.HasPrefix(rest, mark) }
-	isDated := func(keyType, mark string) bool {
-		_, hasDay := store.ParseKey(tag + "_" + strings.TrimPrefix(rest, mark))
-		return is(keyType, mark) && hasDay
+	is := func(keyType string, kind redisstore.Kind) bool {
+		return key.Type == keyType && strings.HasPrefix(rest, string(kind))
+	}
+	isDated := func(keyType string, kind redisstore.Kind) bool {
+		_, hasDay := store.ParseKey(tag + string(redisstore.KindCounter) + strings.TrimPrefix(rest, string(kind)))
+		return is(keyType, kind) && hasDay
 	}
 	switch _, isCounter := store.ParseKey(key.Name); {
 	case isCounter:
@@ -79,15 +80,15 @@ func (j *job) classify(store *quota.RedisStore, key keyscan.Key, tag string) boo
 	case key.TTL < 0:
 		j.report.Kept.add(key.Name)
 		return false
-	case is("string", ":e:"):
+	case is("string", redisstore.KindEventID):
 		j.report.IDs++
-	case is("set", ":i:"):
+	case is("set", redisstore.KindIDSet):
 		j.report.IDs += int(key.Members)
-	case key.Type == "hash" && rest == ":holds":
+	case key.Type == "hash" && rest == string(redisstore.KindHolds):
 		j.report.Holds += int(key.Members)
-	case isDated("string", ":lock:"), isDated("string", ":corrected:"), isDated("hash", ":shares:"):
+	case isDated("string", redisstore.KindLock), isDated("string", redisstore.KindCorrected), isDated("hash", redisstore.KindShares):
 		j.report.Records++
-	case is("list", ":claims:"), key.Type == "string" && rest == ":touch":
+	case is("list", redisstore.KindClaims), rest == string(redisstore.KindTouch):
 		j.report.Records++
 	case j.KeepUnknown:
 		j.report.Kept.add(key.Name)

@@ -13,7 +13,7 @@ import (
 
 var storeBackoff = pace.Backoff{First: 20 * time.Millisecond, Longest: 2 * time.Second}
 
-var errFormerUnsure = fmt.Errorf("%w: a try under the event's former id got no answer", quota.ErrOutcomeUnknown)
+var errFormerUnknown = fmt.Errorf("%w: a try under the event's former id got no answer", quota.ErrOutcomeUnknown)
 
 // apply makes one try. It leaves out the events that counted under a former id.
 func (s *sender) apply(ctx context.Context, events []event) []quota.Result {
@@ -29,7 +29,7 @@ func (s *sender) apply(ctx context.Context, events []event) []quota.Result {
 		case states[i] == quota.IDCounted:
 			results[i].Duplicate = true
 		case states[i] == quota.IDUnsure:
-			results[i].Err = errFormerUnsure
+			results[i].Err = errFormerUnknown
 		default:
 			fresh = append(fresh, e.Event)
 		}
@@ -79,7 +79,7 @@ func (in *Ingester) patiently(ctx context.Context, call func() error) error {
 			in.answered.Store(true)
 		}
 		if errors.Is(err, quota.ErrOutcomeUnknown) {
-			err = fmt.Errorf("%w: %v", quota.ErrUnavailable, err) //nolint:errorlint // no count is in doubt
+			err = fmt.Errorf("%w: %v", quota.ErrUnavailable, err) //nolint:errorlint // it has changed no counter
 		}
 		if !errors.Is(err, quota.ErrUnavailable) || !in.answered.Load() || time.Since(start) > in.opts.RetryFor {
 			return err
@@ -100,8 +100,8 @@ func refused(err error) bool {
 }
 
 // settle applies events, and sends again those for which that is safe and may
-// help. The end of ctx stops it between tries, so that it leaves no write in
-// doubt.
+// help. The end of ctx stops it between tries, so that it leaves no write
+// unknown.
 func (s *sender) settle(ctx context.Context, events []event) ([]quota.Result, error) {
 	if len(events) == 0 {
 		return nil, nil

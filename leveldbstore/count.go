@@ -40,7 +40,7 @@ func (t *txn) count(w quota.Write) (result quota.Result, err error) {
 		if err != nil {
 			return result, err
 		}
-		if result.Duplicate = seen.exists(); result.Duplicate && seen.unsure() {
+		if result.Duplicate = seen.exists(); result.Duplicate && seen.unknown() {
 			return result, fmt.Errorf("%w: an earlier try of event %q got no answer", quota.ErrOutcomeUnknown, w.ID)
 		}
 	}

@@ -29,7 +29,7 @@ const (
 	usageSize  = 16
 
 	idCounted = 1
-	idUnsure  = 0
+	idUnknown = 0
 )
 
 var (
@@ -136,7 +136,7 @@ func (r record) usage() (quota.Usage, error) {
 	return decodeUsage(r.payload), nil
 }
 
-func (r record) unsure() bool { return len(r.payload) != 1 || r.payload[0] != idCounted }
+func (r record) unknown() bool { return len(r.payload) != 1 || r.payload[0] != idCounted }
 
 // userOfKey returns the user whose lock guards a key.
 func userOfKey(b []byte) string {

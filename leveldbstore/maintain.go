@@ -38,7 +38,7 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 	return scan(ctx, s, util.BytesPrefix([]byte{kindEventID}), visit, func(key, value []byte, now int64) (quota.SeenID, bool, error) {
 		user, id, badKey := decodeText(key[1:])
 		r, badValue := decodeRecord(value, now)
-		return quota.SeenID{User: user, ID: string(id), TTL: r.ttl(now), Unsure: r.unsure()}, r.exists(), cmp.Or(badKey, badValue)
+		return quota.SeenID{User: user, ID: string(id), TTL: r.ttl(now), Unsure: r.unknown()}, r.exists(), cmp.Or(badKey, badValue)
 	})
 }
 
@@ -55,7 +55,7 @@ func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDStat
 		case err != nil:
 			return nil, err
 		case !seen.exists():
-		case seen.unsure():
+		case seen.unknown():
 			states[i] = quota.IDUnsure
 		default:
 			states[i] = quota.IDCounted
@@ -172,7 +172,7 @@ func (s *Store) PutIDs(ctx context.Context, ids []quota.SeenID) error {
 	return cmp.Or(updateEach(ctx, s, ids, func(id quota.SeenID) string { return id.User }, func(t *txn, i int) error {
 		state := byte(idCounted)
 		if ids[i].Unsure {
-			state = idUnsure
+			state = idUnknown
 		}
 		t.put(t.idKey(ids[i].User, ids[i].ID), t.expiryAfter(ids[i].TTL), state)
 		return nil

@@ -41,7 +41,7 @@ func (s *Store) countOnce(w quota.Write) (total quota.Usage, duplicate bool, err
 	switch state, seen, err := s.keys.Get(id); {
 	case err != nil:
 		return total, false, err
-	case state == unsure:
+	case state == unknown:
 		return total, false, fmt.Errorf("%w: event %q may have counted before it was copied here", quota.ErrOutcomeUnknown, w.ID)
 	case seen:
 		total, _ = s.read(w.Key)

@@ -16,11 +16,11 @@ const (
 	kindCorrected = "m" // day, user: an empty string
 	kindStaged    = "s" // day, user: a counter that Put is about to move in
 	kindShares    = "r" // day, user: the record of a counter's shares
-	kindEventID   = "e" // length of user, colon, user, id: counted or unsure
+	kindEventID   = "e" // length of user, colon, user, id: counted or unknown
 	kindHolds     = "h" // user: a hash of encoded holds by id
 
 	counted = "counted"
-	unsure  = "unsure"
+	unknown = "unknown"
 
 	daySize = 4
 )

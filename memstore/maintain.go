@@ -27,7 +27,7 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 		seen.User, seen.ID = parseIDKey(name)
 		err = s.locked(ctx, seen.User, func() error { // or it could see the id of a write that then fails
 			state, _, err := s.keys.Get(name)
-			seen.Unsure = state == unsure
+			seen.Unsure = state == unknown
 			seen.TTL, keep = s.keys.TTL(name)
 			return err
 		})
@@ -41,7 +41,7 @@ func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDStat
 	for i, id := range ids {
 		err := s.locked(ctx, id.User, func() error {
 			state, seen, err := s.keys.Get(idKey(id.User, id.ID))
-			if state == unsure {
+			if state == unknown {
 				states[i] = quota.IDUnsure
 			} else if seen {
 				states[i] = quota.IDCounted
@@ -173,7 +173,7 @@ func (s *Store) PutIDs(ctx context.Context, ids []quota.SeenID) error {
 	for _, id := range ids {
 		state := counted
 		if id.Unsure {
-			state = unsure
+			state = unknown
 		}
 		err := s.locked(ctx, id.User, func() error { return s.keys.SetEx(idKey(id.User, id.ID), state, s.life(id.TTL)) })
 		if err != nil {

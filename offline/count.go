@@ -71,7 +71,7 @@ func (s *Store) route(w quota.Write) (pending backlog, direct bool) {
 	}
 	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
-	return st.pending[w.Key], !st.ids[scopedID{w.User, w.ID}]
+	return st.pending[w.Key], !st.ids[quota.UserID{User: w.User, ID: w.ID}]
 }
 
 // conclude turns Redis's result for w into the caller's.
@@ -101,7 +101,7 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	known, _ := s.view.known.get(w.Key)
 	total := plus(known, st.pending[w.Key].sum)
 	earlier := s.view.sent.state(w)
-	if earlier == idCounted || st.ids[scopedID{w.User, w.ID}] {
+	if earlier == idCounted || st.ids[quota.UserID{User: w.User, ID: w.ID}] {
 		s.releaseLater(st, w.User, w.HoldID)
 		return quota.Result{Total: total, Duplicate: true}
 	}

@@ -121,7 +121,7 @@ func (s *Store) releaseInRedis(ctx context.Context, user, holdID string) error {
 
 func (s *Store) releaseLater(st *stripe, user, holdID string) {
 	if st.endHold(user, holdID) {
-		s.releases.Push(scopedID{user, holdID})
+		s.releases.Push(quota.UserID{User: user, ID: holdID})
 		pace.Wake(s.wake)
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
@@ -35,7 +36,7 @@ func (s *Store) probe(key quota.Key) error {
 		return err
 	}
 	// A service without reservations needs no permission for them.
-	if err := s.remote.Release(ctx, key.User, probeHold); !errors.Is(err, quota.ErrCorrupt) && !redispipe.IsDenied(err) {
+	if err := s.remote.Release(ctx, key.User, probeHold); !errors.Is(err, quota.ErrCorrupt) && !goredis.IsDenied(err) {
 		return err
 	}
 	return nil
@@ -108,7 +109,7 @@ func (s *Store) suspectNodeOf(key quota.Key) {
 }
 
 func (s *Store) goOffline(cause error) {
-	if redispipe.IsDenied(cause) {
+	if goredis.IsDenied(cause) {
 		cause = fmt.Errorf("%w: %w", ErrDenied, cause)
 		s.deniedLog.Do(func() {
 			s.opts.Logger.Error("quota: Redis refuses this login; until that is put right, writes stay local and limits are per process", "error", cause)

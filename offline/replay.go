@@ -187,7 +187,7 @@ func (r *replayer) diagnose(page []*entry, results []quota.Result) error {
 	}
 	trouble := errUnconfirmed
 	for _, i := range doubted {
-		if !redispipe.IsUnconfirmed(results[i].Err) {
+		if !redispipe.IsUnknownForNow(results[i].Err) {
 			page[i].doubts++
 			trouble = errInDoubt
 		}
@@ -212,9 +212,9 @@ func (r *replayer) erase() error {
 	return nil
 }
 
-func (r *replayer) release(h scopedID) error {
-	if err := r.releaseInRedis(context.Background(), h.user, h.id); errors.Is(err, quota.ErrUnavailable) {
-		return r.fail(anyKeyOf(h.user), err)
+func (r *replayer) release(h quota.UserID) error {
+	if err := r.releaseInRedis(context.Background(), h.User, h.ID); errors.Is(err, quota.ErrUnavailable) {
+		return r.fail(anyKeyOf(h.User), err)
 	}
 	r.releases.Advance(1) // after any other error the hold lapses by itself
 	return nil

@@ -83,7 +83,7 @@ type Store struct {
 	suspect        atomic.Pointer[quota.Key]
 	probing        sync.Mutex // held by the slow call that probes for all
 	deniedLog      rate.Sometimes
-	releases       queue.Queue[scopedID] // holds that have ended here, and are still in Redis
+	releases       queue.Queue[quota.UserID] // holds that have ended here, and are still in Redis
 	replayed, lost atomic.Int64
 
 	calls *gate.Gate

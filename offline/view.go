@@ -25,11 +25,9 @@ type view struct {
 type stripe struct {
 	sync.Mutex
 	pending map[quota.Key]backlog
-	ids     map[scopedID]bool // of pending writes
+	ids     map[quota.UserID]bool // of pending writes
 	holds   holdset.Set[hold]
 }
-
-type scopedID struct{ user, id string }
 
 // A backlog is the pending writes of one counter.
 type backlog struct {
@@ -59,15 +57,15 @@ func (v *view) close() {
 
 func (st *stripe) addPending(e *entry) {
 	if st.pending == nil {
-		st.pending, st.ids = map[quota.Key]backlog{}, map[scopedID]bool{}
+		st.pending, st.ids = map[quota.Key]backlog{}, map[quota.UserID]bool{}
 	}
 	b := st.pending[e.Key]
 	st.pending[e.Key] = backlog{plus(b.sum, e.Delta), b.writes + 1}
-	st.ids[scopedID{e.User, e.ID}] = true
+	st.ids[quota.UserID{User: e.User, ID: e.ID}] = true
 }
 
 func (st *stripe) removePending(e *entry) {
-	delete(st.ids, scopedID{e.User, e.ID})
+	delete(st.ids, quota.UserID{User: e.User, ID: e.ID})
 	if b := st.pending[e.Key]; b.writes > 1 {
 		st.pending[e.Key] = backlog{plus(b.sum, quota.Usage{Files: -e.Delta.Files, Bytes: -e.Delta.Bytes}), b.writes - 1}
 	} else if delete(st.pending, e.Key); len(st.pending) == 0 {

@@ -11,7 +11,6 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/redis/keyscan"
-	"github.com/quota/quota/internal/redis/redispipe"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reaper"
 )
@@ -89,7 +88,7 @@ func (r *reaping) run(ctx context.Context, paged bool) error {
 	if r.reaper, err = reaper.New(backend.Redis, &reaper.Options{Paged: paged, Logger: a.log}); err != nil {
 		return err
 	}
-	layout, err := redispipe.ReadLayout(ctx, backend.Redis)
+	layout, err := keyscan.ReadLayout(ctx, backend.Redis)
 	if err := cmp.Or(err, layout.Err()); err != nil {
 		return err
 	}

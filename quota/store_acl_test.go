@@ -97,7 +97,7 @@ func TestTheDocumentedACLsAreEnoughForEachCommand(t *testing.T) {
 	as([]string{"migrate", "counting"}, "reconcile", c.file("truth.csv", "user,day,files,bytes\na,2026-03-01,3,5\n"),
 		"--from", "2026-03-01", "--to", "2026-03-01", "--allow-open-day", "--apply", "--report", c.dir+"/report.jsonl")
 	assert.Contains(t, as([]string{"export"}, "export"), "a,2026-03-01,3,5")
-	assert.Contains(t, as([]string{"doctor", "counting", "event ids", "reservations"}, "doctor"), "No problem found.")
+	assert.Contains(t, as([]string{"doctor", "counting", "event ids", "reservations", "ingest"}, "doctor"), "No problem found.")
 
 	server.Do("sadd", "visitors", "ada")
 	assert.Contains(t, as([]string{"reaper", "reaping in pages"}, "reap", "visitors", "--apply", "--paged"), "Deleted 1 key")

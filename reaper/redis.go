@@ -10,7 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota/internal/concurrent/pace"
-	"github.com/quota/quota/internal/redis/redispipe"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 // once is a command that go-redis does not send again when its reply is lost.
@@ -55,7 +55,7 @@ func (r *Reaper) expiry(ctx context.Context, key string) (int64, error) {
 // of the same node's clock gives the exact expiry.
 func (r *Reaper) expiryByClock(ctx context.Context, key string) (int64, error) {
 	node := r.rdb
-	if cluster, ok := redispipe.Unwrap(node).(*redis.ClusterClient); ok {
+	if cluster, ok := goredis.Unwrap(node).(*redis.ClusterClient); ok {
 		// This follows redirects, which refreshes the client's map of slots.
 		err := cluster.Exists(ctx, key).Err()
 		if err == nil {

@@ -36,6 +36,26 @@ type Key struct {
 	Day  Day
 }
 
+// A UserID is an event id, which means something only for its user.
+type UserID struct{ User, ID string }
+
+// A SeenID is an event id that a store remembers.
+type SeenID struct {
+	UserID
+	TTL time.Duration
+	// Unknown is set if its write may or may not have counted.
+	Unknown bool
+}
+
+// A Write is a change to a counter.
+type Write struct {
+	Key
+	Delta    Usage
+	ID       string
+	IDWindow time.Duration
+	HoldID   string
+}
+
 // A Result is what became of a write.
 type Result struct {
 	Total     Usage
@@ -51,6 +71,12 @@ type Value struct {
 	Err error
 }
 
+// A Counter is a value with its name.
+type Counter struct {
+	Key
+	Value
+}
+
 // An IDState is what a store knows of an event id.
 type IDState uint8
 
@@ -58,7 +84,7 @@ type IDState uint8
 const (
 	IDAbsent IDState = iota
 	IDCounted
-	IDUnsure
+	IDUnknown
 )
 
 // A Hold is reserved room.
@@ -67,6 +93,19 @@ type Hold struct {
 	Day    Day
 	Amount Usage
 	Until  time.Time
+}
+
+// A Window is the days that a user's limits look at, and the time by which holds lapse.
+type Window struct {
+	User     string
+	From, To Day
+	Now      time.Time
+}
+
+// A Standing is a value for each day of a window, and the holds that have not lapsed.
+type Standing struct {
+	Days  []Usage
+	Holds []Hold
 }
 
 // A Day counts from 1 for 0001-01-01. Zero is no day.

@@ -9,8 +9,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/keyscan"
-	"github.com/quota/quota/internal/redis/rediscounter"
+	"github.com/quota/quota/internal/redis/redisstore"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reaper"
 )
@@ -40,7 +41,7 @@ func (e *exam) checkKeys(ctx context.Context, s settings) (err error) {
 		return err
 	}
 	err = keyscan.Scan(ctx, e.server, "*", func(page []keyscan.Key) error { return c.visit(ctx, page) })
-	if keyscan.Answered(err) {
+	if goredis.IsReply(err) {
 		e.note(Unchecked, "counters", "could not check counters, collections or expiries: "+err.Error(),
 			"Run the doctor as a user who may use SCAN.")
 		return nil
@@ -111,7 +112,7 @@ func (c *census) checkCounters(ctx context.Context, hashes []keyscan.Key) error 
 	}
 	pipe, asked := c.server.Pipeline(), make([]replies, len(hashes))
 	for i, key := range hashes {
-		asked[i] = replies{pipe.HLen(ctx, key.Name), pipe.HMGet(ctx, key.Name, rediscounter.FilesField, rediscounter.BytesField)}
+		asked[i] = replies{pipe.HLen(ctx, key.Name), pipe.HMGet(ctx, key.Name, redisstore.FilesField, redisstore.BytesField)}
 	}
 	if err := keyscan.Exec(ctx, pipe); err != nil {
 		return err

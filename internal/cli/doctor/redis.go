@@ -10,7 +10,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/internal/redis/redispipe"
+	"github.com/quota/quota/internal/redis/keyscan"
 )
 
 // RedisOptions say how to examine Redis. The zero value works.
@@ -41,7 +41,7 @@ type exam struct {
 // Redis examines every primary of rdb, on which store keeps its counters. A
 // primary of a cluster that fails is a finding, not an error.
 func Redis(ctx context.Context, rdb redis.UniversalClient, store *quota.RedisStore, opts RedisOptions) (Report, error) {
-	layout, err := redispipe.ReadLayout(ctx, rdb)
+	layout, err := keyscan.ReadLayout(ctx, rdb)
 	if err != nil {
 		return Report{}, fmt.Errorf("list the primaries: %w", err)
 	}
@@ -83,14 +83,14 @@ func Redis(ctx context.Context, rdb redis.UniversalClient, store *quota.RedisSto
 }
 
 // checkLayout says if keys can have escaped the scans of the primaries.
-func checkLayout(ctx context.Context, layout *redispipe.Layout) []Finding {
+func checkLayout(ctx context.Context, layout *keyscan.Layout) []Finding {
 	var n notes
-	err := layout.Gap()
+	err := layout.Uncovered()
 	if layout.Err() == nil {
 		err = layout.Verify(ctx)
 	}
 	switch {
-	case errors.Is(err, redispipe.ErrOneNode):
+	case errors.Is(err, keyscan.ErrOneNode):
 		n.note(Problem, "cluster", "this server is one node of a cluster, so the other nodes' users can be neither counted nor read",
 			"Start the store's URL with redis-cluster://.")
 	case err != nil:

@@ -263,3 +263,22 @@ func TestFixOnAClusterTouchesOnlyCounters(t *testing.T) {
 	assert.Contains(t, after, "advice replicas", "the others are still examined")
 	assert.NotContains(t, after, "problem expiry")
 }
+
+func TestAUserWhoMayNotIngestIsToldWhichCommandIsMissing(t *testing.T) {
+	t.Parallel()
+	for _, hasRecords := range []bool{true, false} {
+		s := redistest.Start(t)
+		login := s.Restricted()
+		if hasRecords {
+			s.Do("hset", "quota:records", "zone", "UTC")
+		} else {
+			s.SkipUnless("acl", "dryrun", "default", "ping")
+			s.Do("acl", "setuser", login.Username, "+acl")
+		}
+		keys := s.Admin.DBSize(t.Context()).Val()
+		assert.NotContains(t, concerns(t, examine(t, redistest.Dial(t, login), RedisOptions{})), "advice commands")
+		s.Do("acl", "setuser", login.Username, "-sadd")
+		assert.Contains(t, fmt.Sprint(examine(t, redistest.Dial(t, login), RedisOptions{}).Findings), "may not run SADD, so quota ingest is refused")
+		assert.Equal(t, keys, s.Admin.DBSize(t.Context()).Val())
+	}
+}

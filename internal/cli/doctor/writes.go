@@ -13,8 +13,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/keyscan"
-	"github.com/quota/quota/internal/redis/redispipe"
 )
 
 // heldAfter is how long writes may go unanswered by a server that answers reads.
@@ -83,7 +83,7 @@ func (e *exam) checkWrites(ctx context.Context) error {
 			e.tooFewReplicas(confirmed)
 		}
 	}
-	return nil
+	return e.checkIngest(ctx)
 }
 
 // unusedKey returns the name of a counter that this primary would keep.
@@ -102,7 +102,7 @@ func (e *exam) unusedKey(ctx context.Context) (key string) {
 }
 
 func forbidden(err error) bool {
-	return redispipe.IsDenied(err) || redis.HasErrorPrefix(err, "unknown command")
+	return goredis.IsDenied(err) || redis.HasErrorPrefix(err, "unknown command")
 }
 
 func (e *exam) reportScripts(commands []any, lua []*redis.Cmd) {

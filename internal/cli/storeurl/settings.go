@@ -5,11 +5,11 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/redis/goredis"
+	"github.com/quota/quota/internal/redis/keyscan"
 	"github.com/quota/quota/internal/redis/redispipe"
 	"github.com/quota/quota/internal/settings"
 )
@@ -29,7 +29,10 @@ func (u *URL) Or(s settings.Settings) *URL {
 }
 
 // Records returns the store as one that keeps records, as all of ours do.
-func (b *Backend) Records() quota.ShareStore { return b.Store.(quota.ShareStore) }
+func (b *Backend) Records() quota.ShareStore {
+	store, _ := quota.As[quota.ShareStore](b.Store)
+	return store
+}
 
 // Settings returns the TTL and date layout that are in use.
 func (b *Backend) Settings() settings.Settings {
@@ -48,10 +51,10 @@ func (b *Backend) IsEmpty(ctx context.Context) bool {
 	if b.Redis == nil {
 		return b.Store.Scan(ctx, quota.Day{}, quota.Day{}, func([]quota.Counter) error { return found }) == nil
 	}
-	pipe := redispipe.New(b.Redis, redispipe.Options{Logger: slog.New(slog.DiscardHandler)})
+	pipe := redispipe.New(goredis.Wrap(b.Redis), redispipe.Options{Logger: slog.New(slog.DiscardHandler)})
 	defer pipe.Close()
-	return pipe.Scan(ctx, "*{*}_*", func(keys []string) error {
-		if slices.ContainsFunc(keys, func(key string) bool { return strings.HasPrefix(key, b.URL.redis.Prefix+"{") }) {
+	return pipe.Scan(ctx, keyscan.Literal(b.URL.redis.Prefix)+"{*}_*", func(keys []string) error {
+		if len(keys) > 0 {
 			return found
 		}
 		return nil

@@ -17,6 +17,8 @@ import (
 type comparison struct {
 	lead, follow share.Counter
 	exclusive    bool
+	// otherSource says that stores without shares have one.
+	otherSource bool
 	share.Repair
 }
 
@@ -24,7 +26,12 @@ func (c comparison) String() string {
 	if c.follow.Err != nil {
 		return c.follow.Err.Error()
 	}
-	return fmt.Sprintf("for %q on %s it has %+v, and the leader %+v", c.lead.User, c.lead.Day, c.follow.Usage, c.lead.Usage)
+	values := fmt.Sprintf("for %q on %s it has %+v, and the leader %+v", c.lead.User, c.lead.Day, c.follow.Usage, c.lead.Usage)
+	if c.otherSource {
+		return values + "; another Switch writes to it too, and one of the stores keeps no shares: " +
+			"give its wrapper a method Unwrap, or set SwitchOptions.Owns"
+	}
+	return values
 }
 
 // isBehind reports whether the follower lacks something of the leader's, or may.
@@ -98,8 +105,13 @@ func (m *mirror) compare(keys []Key, rules share.Rules) ([]comparison, error) {
 	})
 	if err == nil {
 		err = m.onFollower(func(ctx context.Context) (err error) {
-			if following, err = m.read(ctx, 1-m.lead, keys); err == nil && m.keepsShares() {
+			following, err = m.read(ctx, 1-m.lead, keys)
+			switch {
+			case err != nil:
+			case m.keepsShares():
 				rules.Link, err = m.currentLink(ctx)
+			case m.lead == 0 && m.opts.OwnsAll:
+				rules.OtherSource, err = m.hasOtherSource(ctx)
 			}
 			return err
 		})
@@ -111,11 +123,13 @@ func (m *mirror) compare(keys []Key, rules share.Rules) ([]comparison, error) {
 	comparisons, age := make([]comparison, len(keys)), time.Since(readAt)
 	for i, lead := range leading {
 		own := rules
-		if own.Exclusive = exclusive && m.opts.Owns(lead.User); own.Resolution == share.Overwrite && !m.opts.Owns(lead.User) {
+		own.Exclusive = exclusive && m.opts.Owns(lead.User)
+		if own.Resolution == share.Overwrite && !m.opts.Owns(lead.User) {
 			own.Resolution = share.Refuse
 		}
 		lead.TTL = ttlAfter(lead.TTL, age)
-		if comparisons[i] = (comparison{lead: lead, follow: following[i], exclusive: own.Exclusive}); lead.Err == nil {
+		comparisons[i] = comparison{lead: lead, follow: following[i], exclusive: own.Exclusive, otherSource: own.OtherSource}
+		if lead.Err == nil {
 			comparisons[i].Repair = own.Plan(lead, following[i])
 		}
 	}

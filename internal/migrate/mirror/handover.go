@@ -163,7 +163,7 @@ func (m *mirror) swap(to Mode) {
 	m.setLed(m.lead, !m.inStep.Load() || m.lacksAcknowledged())
 	if next := m.roles.Load().mirror; next != nil {
 		next.inStep.Store(!hadOwn && m.inStep.Load())
-		next.mendLater(m.doubtfulKeys(), driver.ErrOutcomeUnknown)
+		next.mendLater(m.keysToRecheck(), driver.ErrOutcomeUnknown)
 	}
 }
 
@@ -183,7 +183,8 @@ func (w *pass) verify(ctx context.Context) error {
 			comparisons, err := w.compare(keys, unasked)
 			var right []comparison
 			for _, c := range comparisons {
-				if c.Write = false; !c.isBehind() {
+				c.Write = false
+				if !c.isBehind() {
 					right = append(right, c)
 				} else if !w.isPending(c.lead.Key) {
 					return fmt.Errorf("%s: sync it first", c)

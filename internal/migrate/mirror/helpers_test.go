@@ -151,7 +151,8 @@ func (s *switchStore) PutIDs(ctx context.Context, ids []quota.SeenID) error {
 }
 
 func (s *switchStore) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
-	return s.call(ctx, true, func(ctx context.Context) error { return s.ShareStore.Reserve(ctx, w, h, admit) })
+	isUsers := w.User != "quota:sources" // The Switch's own hold must not use up a lost reply.
+	return s.call(ctx, isUsers, func(ctx context.Context) error { return s.ShareStore.Reserve(ctx, w, h, admit) })
 }
 
 // unclosed lets a test look at a store, or share it, after its Switch closed. It

@@ -33,16 +33,16 @@ func (o *openHolds) change(user, id string, edit func(*hold)) {
 		o.set.Put(user, id, h)
 	}
 	if o.untilPrune--; o.untilPrune < 0 {
-		o.untilPrune = 64 + o.eachLive(func(userID, hold) {})
+		o.untilPrune = 64 + o.eachLive(func(driver.UserID, hold) {})
 	}
 }
 
 // eachLive is for a caller that holds o.mu.
-func (o *openHolds) eachLive(visit func(userID, hold)) int {
+func (o *openHolds) eachLive(visit func(driver.UserID, hold)) int {
 	return o.set.Keep(func(user, id string, h hold) bool {
 		live := h.open.Until.After(o.now) || h.copied.Until.After(o.now)
 		if live {
-			visit(userID{user, id}, h)
+			visit(driver.UserID{User: user, ID: id}, h)
 		}
 		return live
 	})
@@ -52,21 +52,21 @@ func (o *openHolds) eachLive(visit func(userID, hold)) int {
 func (o *openHolds) leadChanged() {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.eachLive(func(id userID, h hold) { o.set.Put(id.user, id.id, hold{h.open, h.open}) })
+	o.eachLive(func(id driver.UserID, h hold) { o.set.Put(id.User, id.ID, hold{h.open, h.open}) })
 }
 
 // copyHolds gives the follower the open holds, and no others. The calls of a
 // page run together, so that they can share round trips.
 func (m *mirror) copyHolds(ctx context.Context) error {
-	var outdated []userID
+	var outdated []driver.UserID
 	m.holds.mu.Lock()
-	m.holds.eachLive(func(id userID, h hold) {
+	m.holds.eachLive(func(id driver.UserID, h hold) {
 		if h.open != h.copied {
 			outdated = append(outdated, id)
 		}
 	})
 	m.holds.mu.Unlock()
-	return eachPage(outdated, func(ids []userID) error {
+	return eachPage(outdated, func(ids []driver.UserID) error {
 		return m.do(ctx, func() error {
 			return m.onFollower(func(ctx context.Context) error {
 				var calls sync.WaitGroup
@@ -81,23 +81,23 @@ func (m *mirror) copyHolds(ctx context.Context) error {
 	})
 }
 
-func (m *mirror) copyHold(ctx context.Context, id userID) (err error) {
+func (m *mirror) copyHold(ctx context.Context, id driver.UserID) (err error) {
 	var (
 		open driver.Hold
 		now  time.Time
 	)
-	m.holds.change(id.user, id.id, func(h *hold) {
+	m.holds.change(id.User, id.ID, func(h *hold) {
 		if open, now = h.open, m.holds.now; open.ID != "" {
 			h.copied = driver.Hold{Until: open.Until} // matches no hold, until the answer comes
 		}
 	})
 	if open.ID != "" {
-		err = m.follower.PlaceHold(ctx, id.user, open, now)
+		err = m.follower.PlaceHold(ctx, id.User, open, now)
 	} else {
-		err = m.follower.Release(ctx, id.user, id.id)
+		err = m.follower.Release(ctx, id.User, id.ID)
 	}
 	if err == nil {
-		m.holds.change(id.user, id.id, func(h *hold) { h.copied = open })
+		m.holds.change(id.User, id.ID, func(h *hold) { h.copied = open })
 	}
 	return err
 }

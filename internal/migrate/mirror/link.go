@@ -17,8 +17,8 @@ import (
 // is being mended.
 const rejoinEvery = 10 * time.Second
 
-// links is what a Pair knows of its stores' records. It is unused if either
-// store keeps none.
+// links is what a Pair knows of its stores' records. Most of it is unused if
+// either store keeps none.
 type links struct {
 	// shares are the two stores again, or nil.
 	shares [2]share.Store
@@ -39,17 +39,23 @@ func (p *Pair) keepsShares() bool { return p.shares[0] != nil }
 // the records contradict shows at once, even if the second store is down.
 func (p *Pair) startLinks() {
 	ctx, cancel := context.WithCancel(context.Background())
-	_ = within(ctx, p.opts.Timeout, func(ctx context.Context) error { return p.recordLed(ctx, nil) }) // a join tries again
+	if p.keepsShares() {
+		_ = within(ctx, p.opts.Timeout, func(ctx context.Context) error { return p.recordLed(ctx, nil) }) // a join tries again
+	}
 	p.warnIfStale()
 	var running sync.WaitGroup
-	p.stopJoiner = func() { cancel(); waitFor(&running, p.opts.Timeout) }
+	p.stopJoiner = func() {
+		cancel()
+		waitFor(&running, p.opts.Timeout)
+	}
 	running.Go(func() {
 		for {
-			rest, mode := rejoinEvery, p.Mode()
-			if mode.Mirrors || mode.Lead == 1 {
-				if within(ctx, p.opts.Timeout, func(ctx context.Context) error { return p.join(ctx, "") }) != nil {
-					rest = time.Second // the sender reports a store that is down
-				}
+			rest := rejoinEvery
+			if !p.keepsShares() {
+				rest = announceEvery
+			}
+			if mode := p.Mode(); (mode.Mirrors || mode.Lead == 1) && inOrder(ctx, p.rejoin, p.announce) != nil {
+				rest = time.Second // The sender reports a store that is down.
 			}
 			p.warnIfStale()
 			select {
@@ -71,13 +77,15 @@ func (p *Pair) recordLed(ctx context.Context, change func(*share.Led)) error {
 	records, err := p.shares[0].Records(ctx)
 	stored := share.Records(records).Led()
 	led := *cmp.Or(p.led.Load(), &stored)
-	if led[p.Mode().Lead] = true; change != nil {
+	led[p.Mode().Lead] = true
+	if change != nil {
 		change(&led)
 	}
 	if err != nil && p.led.Load() == nil {
 		return err
 	}
-	if p.led.Store(&led); led == stored {
+	p.led.Store(&led)
+	if led == stored {
 		return err
 	}
 	return led.Put(ctx, p.shares[0])

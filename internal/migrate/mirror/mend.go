@@ -14,14 +14,14 @@ import (
 const (
 	mendEvery   = 50 * time.Millisecond
 	mendAtLeast = time.Second // how often a failing store is tried
-	// doubtsLastFor is about as long as TCP tries to deliver for a closed socket.
-	doubtsLastFor = 2 * time.Minute
+	// recheckFor is about as long as TCP tries to deliver for a closed socket.
+	recheckFor = 2 * time.Minute
 )
 
-// A doubt is a mended counter that a write with no answer may yet change, in
+// A recheck is due for a mended counter that a write with no answer may yet change, in
 // either store. A frozen server runs such a write when it wakes, and a network
 // can deliver it later still. So the counter is checked again, ever more rarely.
-type doubt struct{ since, due time.Time }
+type recheck struct{ since, due time.Time }
 
 func (m *mirror) runMender() {
 	var reported int64
@@ -36,7 +36,7 @@ func (m *mirror) runMender() {
 			err = m.mend(m.ctx)
 		}
 		if err == nil {
-			err = cmp.Or(m.recheck(m.ctx, false), m.compareSamples())
+			err = cmp.Or(m.recheckDue(m.ctx, false), m.compareSamples())
 		}
 		if err == nil {
 			backoff.Reset()
@@ -48,7 +48,7 @@ func (m *mirror) runMender() {
 func (m *mirror) awaitWork() bool {
 	for {
 		m.lock()
-		idle := len(m.doubts)+len(m.samples) == 0
+		idle := len(m.rechecks)+len(m.samples) == 0
 		m.mu.Unlock()
 		if !idle || m.needsMending() {
 			return true
@@ -68,7 +68,7 @@ func (m *mirror) needsMending() bool {
 	return down || !m.open.isEmpty() || !m.closing.isEmpty()
 }
 
-// mend sends what is queued and closes the gap, as both are now.
+// mend sends what is queued and clears the backlog, as both are now.
 func (m *mirror) mend(ctx context.Context) error {
 	if m.outage.Err() == nil {
 		if err := m.drain(ctx); err != nil || !m.needsMending() {
@@ -83,14 +83,14 @@ func (m *mirror) mend(ctx context.Context) error {
 		return err
 	}
 	// An earlier try may have left a part.
-	if err := m.closeGap(ctx); err != nil {
+	if err := m.clearBacklog(ctx); err != nil {
 		return err
 	}
 	m.lock()
-	m.open, m.closing = gap{}, m.open
-	m.hasUnsure.Store(false)
+	m.open, m.closing = backlog{}, m.open
+	m.hasUnknownID.Store(false)
 	m.mu.Unlock()
-	return m.closeGap(ctx)
+	return m.clearBacklog(ctx)
 }
 
 // probe checks that both stores answer before any caller is held back for a
@@ -117,16 +117,16 @@ func (m *mirror) probe(ctx context.Context) error {
 	return m.onLeader(ctx, ask(m.leader))
 }
 
-// closeGap copies ids before counters: if it is cut short, a repeated event
+// clearBacklog copies ids before counters: if it is cut short, a repeated event
 // must not find its count in the follower without its id.
-func (m *mirror) closeGap(ctx context.Context) error {
-	g := &m.closing
-	for ids := range slices.Chunk(slices.Collect(maps.Keys(g.ids)), copyPage) {
-		var due []SeenID
+func (m *mirror) clearBacklog(ctx context.Context) error {
+	b := &m.closing
+	for ids := range slices.Chunk(slices.Collect(maps.Keys(b.ids)), copyPage) {
+		var due []driver.SeenID
 		for _, id := range ids {
 			// Without its count, an id would turn away the event when it comes again.
-			if noted := g.ids[id]; noted.unsure || m.manages(id.user) {
-				due = append(due, SeenID{id.user, id.id, ttlAfter(noted.ttl, time.Since(noted.at)), noted.unsure})
+			if noted := b.ids[id]; noted.unknown || m.manages(id.User) {
+				due = append(due, driver.SeenID{UserID: id, TTL: ttlAfter(noted.ttl, time.Since(noted.at)), Unknown: noted.unknown})
 			}
 		}
 		if err := m.putIDs(ctx, due); err != nil {
@@ -134,14 +134,14 @@ func (m *mirror) closeGap(ctx context.Context) error {
 		}
 		m.mu.Lock()
 		for _, id := range ids {
-			delete(g.ids, id)
+			delete(b.ids, id)
 		}
 		m.mu.Unlock()
 	}
 	if err := m.sweepOverflow(ctx); err != nil {
 		return err
 	}
-	for keys := range slices.Chunk(slices.Collect(maps.Keys(g.keys)), copyPage) {
+	for keys := range slices.Chunk(slices.Collect(maps.Keys(b.keys)), copyPage) {
 		report, err := m.repair(ctx, keys, unasked)
 		if err != nil {
 			return err
@@ -151,26 +151,26 @@ func (m *mirror) closeGap(ctx context.Context) error {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.closing = gap{}
+	m.closing = backlog{}
 	return nil
 }
 
 func (m *mirror) sweepOverflow(ctx context.Context) error {
-	g, pass := &m.closing, m.newPass(func(page Report) { m.count(&m.mended, "mended", page.Copied) })
-	if g.moreIDs {
+	b, pass := &m.closing, m.newPass(func(page Report) { m.count(&m.mended, "mended", page.Copied) })
+	if b.moreIDs {
 		if err := pass.copyIDs(ctx); err != nil {
 			return err
 		}
 	}
-	if g.from == 0 {
+	if b.from == 0 {
 		return nil
 	}
 	// Whole days are too much to check again and again, so late writes get their
 	// time to land first.
-	if g.moreDoubts && !pace.Sleep(ctx, m.opts.Settle) {
+	if b.moreUnknown && !pace.Sleep(ctx, m.opts.Settle) {
 		return context.Cause(ctx)
 	}
-	return pass.copyCounters(ctx, g.from, g.to)
+	return pass.copyCounters(ctx, b.from, b.to)
 }
 
 func (m *mirror) markMended(keys []Key) {
@@ -178,10 +178,10 @@ func (m *mirror) markMended(keys []Key) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, key := range keys {
-		switch _, known := m.doubts[key]; {
+		switch _, known := m.rechecks[key]; {
 		case !m.closing.keys[key]:
-		case known || len(m.doubts) < m.opts.MaxPending:
-			m.doubts[key] = doubt{now, now.Add(m.opts.Settle)}
+		case known || len(m.rechecks) < m.opts.MaxPending:
+			m.rechecks[key] = recheck{now, now.Add(m.opts.Settle)}
 		default:
 			m.open.addDay(key.Day, true)
 		}
@@ -190,11 +190,11 @@ func (m *mirror) markMended(keys []Key) {
 }
 
 // settle gives the newest unanswered write its time to land, and then repairs
-// every doubtful counter.
-func (m *mirror) settle(ctx context.Context) error { return m.recheck(ctx, true) }
+// every counter to recheck.
+func (m *mirror) settle(ctx context.Context) error { return m.recheckDue(ctx, true) }
 
-// recheck repairs the doubtful counters that are due, or all of them.
-func (m *mirror) recheck(ctx context.Context, all bool) error {
+// recheckDue repairs the counters whose recheck is due, or all that have one.
+func (m *mirror) recheckDue(ctx context.Context, all bool) error {
 	if err := m.mending.lock(ctx); err != nil {
 		return err
 	}
@@ -202,7 +202,7 @@ func (m *mirror) recheck(ctx context.Context, all bool) error {
 	var due []Key
 	now := time.Now()
 	settled := now
-	for key, d := range m.doubts {
+	for key, d := range m.rechecks {
 		if all || !now.Before(d.due) {
 			due = append(due, key)
 			if at := d.since.Add(m.opts.Settle); at.After(settled) {
@@ -228,17 +228,17 @@ func (m *mirror) postpone(keys []Key) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, key := range keys {
-		since := m.doubts[key].since
-		if age := now.Sub(since); age < doubtsLastFor {
-			m.doubts[key] = doubt{since, since.Add(min(2*age, doubtsLastFor))}
+		since := m.rechecks[key].since
+		if age := now.Sub(since); age < recheckFor {
+			m.rechecks[key] = recheck{since, since.Add(min(2*age, recheckFor))}
 		} else {
-			delete(m.doubts, key)
+			delete(m.rechecks, key)
 		}
 	}
 }
 
-func (m *mirror) doubtfulKeys() []Key {
+func (m *mirror) keysToRecheck() []Key {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return slices.Collect(maps.Keys(m.doubts))
+	return slices.Collect(maps.Keys(m.rechecks))
 }

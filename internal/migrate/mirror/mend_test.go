@@ -5,6 +5,7 @@ import (
 	"math"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -88,13 +89,15 @@ func TestSwitchBoundsItsMemoryAndStillMendsEverything(t *testing.T) {
 
 func TestSwitchDoesNotMirrorWhatTheLeaderRefused(t *testing.T) {
 	eitherTest(t, quota.Both, quota.SwitchOptions{}, func(r *switchRig) {
+		synctest.Wait()
+		before := r.redis.callCount()
 		r.leveldb.set(switchDown)
 		require.ErrorIs(r, r.event("u", "e").Err, quota.ErrUnavailable)
 		r.leveldb.set(switchHealthy)
 		r.plant(r.leveldb, "full", math.MaxInt64)
 		require.ErrorIs(r, r.event("full", "").Err, quota.ErrOverflow)
 		require.NoError(r, r.Flush(r.Context()))
-		assert.Zero(r, r.redis.callCount())
+		assert.Equal(r, before, r.redis.callCount())
 	})
 }
 

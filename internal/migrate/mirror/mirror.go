@@ -25,7 +25,7 @@ type mirror struct {
 	*Pair
 	lead             int
 	leader, follower Store
-	// inStep says that the follower has all of the leader's, but for the queue and the gap.
+	// inStep says that the follower has all of the leader's, but for the queue and the backlog.
 	inStep atomic.Bool
 	// mayLandLate says that a change to the follower got no answer. Only the sender uses it.
 	mayLandLate bool
@@ -38,32 +38,32 @@ type mirror struct {
 
 	// These are all that an ordinary write touches. With even a map lookup under
 	// a lock, callers queue up and a hung follower shows in their latency.
-	queue, unsent          queue.Queue[queued] // to the follower, and to the gap
+	queue, unsent          queue.Queue[queued] // to the follower, and to the backlog
 	outage                 outage.State
 	wakeSender, wakeMender chan struct{}
-	// hasUnsure is set while the open gap may hold an id that the leader left
+	// hasUnknownID is set while the open backlog may hold an id that the leader left
 	// unanswered.
-	hasUnsure atomic.Bool
+	hasUnknownID atomic.Bool
 
 	mu      sync.Mutex // taken by lock
 	samples [][]Key
 	// When the follower last failed or proved wrong, and last left a write unanswered.
 	failedAt, unansweredAt time.Time
-	// The holder of mending alone changes closing and doubts, and reads them
+	// The holder of mending alone changes closing and rechecks, and reads them
 	// without mu.
-	open, closing gap
-	doubts        map[Key]doubt
+	open, closing backlog
+	rechecks      map[Key]recheck
 }
 
 type queued struct {
-	Write
+	driver.Write
 	at time.Time
 }
 
 func (p *Pair) startMirror(lead int) *mirror {
 	m := &mirror{
 		Pair: p, lead: lead, leader: p.stores[lead], follower: p.stores[1-lead], jobs: make(chan func()), mending: make(mutex, 1),
-		wakeSender: make(chan struct{}, 1), wakeMender: make(chan struct{}, 1), doubts: map[Key]doubt{},
+		wakeSender: make(chan struct{}, 1), wakeMender: make(chan struct{}, 1), rechecks: map[Key]recheck{},
 	}
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
 	m.running.Go(m.runSender)
@@ -105,11 +105,11 @@ func within(ctx context.Context, limit time.Duration, f func(context.Context) er
 }
 
 // follow takes a write that the leader has answered.
-func (m *mirror) follow(w Write, result driver.Result) {
+func (m *mirror) follow(w driver.Write, result driver.Result) {
 	switch {
 	case errors.Is(result.Err, driver.ErrOutcomeUnknown):
 		m.noteUnanswered(w)
-	case result.Err == nil && w.ID != "" && m.hasUnsure.Load():
+	case result.Err == nil && w.ID != "" && m.hasUnknownID.Load():
 		m.confirmID(w)
 	}
 	if result.Err != nil || result.Duplicate {

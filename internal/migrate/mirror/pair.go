@@ -5,7 +5,7 @@
 //   - One goroutine, the sender, makes every write to the follower, so a repair
 //     has an exact place among the mirrored writes.
 //   - A write that fails is never sent again, as it may have counted. Its counter
-//     joins the gap, which another goroutine, the mender, repairs as package
+//     joins the backlog, which another goroutine, the mender, repairs as package
 //     share decides.
 //   - A counter is read for a repair only while no write of its user is under way.
 //   - The lead changes only while all writes are paused and none is on its way.
@@ -27,6 +27,8 @@ type Options struct {
 	MaxPending, CompareEvery, SyncRate int
 	Timeout, Settle                    time.Duration
 	Owns                               func(user string) bool
+	// OwnsAll says that Owns is the default, and not the operator's word.
+	OwnsAll bool
 	// TTL is the longer of the stores'.
 	TTL time.Duration
 	// SharedFirst says that other processes may write to the first store too.
@@ -65,10 +67,12 @@ type roles struct {
 // New returns a Pair that must be stopped. shares are the stores again, or nil.
 func New(stores [2]Store, shares [2]share.Store, mode Mode, opts Options) *Pair {
 	p := &Pair{stores: stores, opts: opts, changing: make(mutex, 1)}
-	p.shares, p.joining, p.recording, p.wakeJoiner = shares, make(mutex, 1), make(mutex, 1), make(chan struct{}, 1)
-	if p.enterMode(mode); p.keepsShares() {
-		p.startLinks()
-	}
+	p.shares = shares
+	p.joining = make(mutex, 1)
+	p.recording = make(mutex, 1)
+	p.wakeJoiner = make(chan struct{}, 1)
+	p.enterMode(mode)
+	p.startLinks()
 	return p
 }
 
@@ -99,13 +103,12 @@ func (p *Pair) Stop() {
 	_ = p.changing.lock(context.Background()) // fails only when its context ends
 	defer p.changing.unlock()
 	m := p.roles.Load().mirror
-	if p.keepsShares() {
-		p.stopJoiner()
-	}
+	p.stopJoiner()
 	if m == nil {
 		return
 	}
-	if m.drainAndStop(driver.ErrClosed); p.keepsShares() && m.lead == 0 && m.inStep.Load() && !m.isBehind() && !p.followerLed(0) {
+	m.drainAndStop(driver.ErrClosed)
+	if p.keepsShares() && m.lead == 0 && m.inStep.Load() && !m.isBehind() && !p.followerLed(0) {
 		p.recordInStep()
 	}
 }
@@ -118,7 +121,7 @@ func (p *Pair) Write(ctx context.Context, users []string, write func() error) er
 }
 
 // Counted reports the leader's answer to a write. It never waits for a store.
-func (p *Pair) Counted(w Write, result driver.Result) {
+func (p *Pair) Counted(w driver.Write, result driver.Result) {
 	if m := p.roles.Load().mirror; m != nil {
 		m.follow(w, result)
 	}
@@ -134,13 +137,14 @@ func (p *Pair) Overwrote(key Key, err error) {
 // Corrected is Overwrote for a correction by delta. Without shares no repair may
 // lower a counter, so the follower gets the change itself.
 func (p *Pair) Corrected(key Key, delta driver.Usage, err error) {
-	if p.Overwrote(key, err); err == nil && !p.keepsShares() {
-		p.Counted(Write{Key: key, Delta: delta}, driver.Result{})
+	p.Overwrote(key, err)
+	if err == nil && !p.keepsShares() {
+		p.Counted(driver.Write{Key: key, Delta: delta}, driver.Result{})
 	}
 }
 
 // Remembered reports ids that the leader was given without their writes.
-func (p *Pair) Remembered(ids []SeenID) {
+func (p *Pair) Remembered(ids []driver.SeenID) {
 	if m := p.roles.Load().mirror; m != nil {
 		m.note(func() {
 			for _, id := range ids {

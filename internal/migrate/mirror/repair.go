@@ -137,10 +137,10 @@ func (m *mirror) refuse(c comparison) {
 
 // putIDs waits for the writes of the ids to be mirrored, which the follower
 // would otherwise take for duplicates.
-func (m *mirror) putIDs(ctx context.Context, ids []SeenID) error {
+func (m *mirror) putIDs(ctx context.Context, ids []driver.SeenID) error {
 	ids, readAt := slices.Clone(ids), time.Now()
 	return m.do(ctx, func() error {
-		if err := m.awaitWrites(driver.Map(ids, func(id SeenID) string { return id.User })); err != nil {
+		if err := m.awaitWrites(driver.Map(ids, func(id driver.SeenID) string { return id.User })); err != nil {
 			return err
 		}
 		age := time.Since(readAt)

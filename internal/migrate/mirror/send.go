@@ -16,7 +16,7 @@ func (m *mirror) send(n int) error {
 	for ; n > 0; n -= batchSize {
 		batch := m.queue.Head(min(n, batchSize))
 		var results []driver.Result
-		if writes := driver.Map(batch, func(q queued) Write { return q.Write }); m.outage.Err() == nil {
+		if writes := driver.Map(batch, func(q queued) driver.Write { return q.Write }); m.outage.Err() == nil {
 			_ = m.onFollower(func(ctx context.Context) (err error) { // recorded as the outage
 				if m.keepsShares() {
 					results, err = m.addShares(ctx, writes)
@@ -34,15 +34,15 @@ func (m *mirror) send(n int) error {
 // addShares sends the ids, and then one change for each counter. An event that
 // the follower has counted already, through another process, joins the share
 // and leaves the counter alone.
-func (m *mirror) addShares(ctx context.Context, writes []Write) ([]driver.Result, error) {
+func (m *mirror) addShares(ctx context.Context, writes []driver.Write) ([]driver.Result, error) {
 	link, err := m.joined(ctx)
 	if err != nil {
 		return nil, err
 	}
-	var ids []Write
+	var ids []driver.Write
 	for _, w := range writes {
 		if w.ID != "" {
-			ids = append(ids, Write{Key: w.Key, ID: w.ID, IDWindow: w.IDWindow})
+			ids = append(ids, driver.Write{Key: w.Key, ID: w.ID, IDWindow: w.IDWindow})
 		}
 	}
 	var claims []driver.Result
@@ -87,10 +87,10 @@ func (m *mirror) addShares(ctx context.Context, writes []Write) ([]driver.Result
 }
 
 // apply splits writes where an id repeats, as it can once its window is over.
-func (m *mirror) apply(ctx context.Context, writes []Write) []driver.Result {
-	seen := map[userID]bool{}
+func (m *mirror) apply(ctx context.Context, writes []driver.Write) []driver.Result {
+	seen := map[driver.UserID]bool{}
 	for i, w := range writes {
-		if id := (userID{w.User, w.ID}); seen[id] {
+		if id := (driver.UserID{User: w.User, ID: w.ID}); seen[id] {
 			return append(m.follower.Apply(ctx, writes[:i]), m.apply(ctx, writes[i:])...)
 		} else if w.ID != "" {
 			seen[id] = true
@@ -101,7 +101,7 @@ func (m *mirror) apply(ctx context.Context, writes []Write) []driver.Result {
 
 // outageAmong returns the first error that is about the store, and not about
 // one counter or one id that the store is unsure of.
-func outageAmong(ctx context.Context, writes []Write, results []driver.Result) error {
+func outageAmong(ctx context.Context, writes []driver.Write, results []driver.Result) error {
 	for i, result := range results {
 		switch err := result.Err; {
 		case err == nil, refusesCounter(err):

@@ -44,7 +44,7 @@ func (p *Pair) Status() Status {
 		if err := m.outage.Err(); err != nil {
 			s.FollowerError = err.Error()
 		}
-		s.Queued, s.Doubtful = m.queue.Len(), len(m.doubts)
+		s.Queued, s.Doubtful = m.queue.Len(), len(m.rechecks)
 		s.Unmended = len(m.open.keys) + len(m.open.ids) + len(m.closing.keys) + len(m.closing.ids)
 		s.Overflowed = m.open.overflowed() || m.closing.overflowed()
 	}

@@ -39,7 +39,7 @@ func (p *Pair) Sync(ctx context.Context, resolution share.Resolution) (report Re
 		p.lastSync.Store(new(report))
 	})
 	w.resolution = resolution
-	if err := inOrder(ctx, w.mend, w.rejoin); err != nil {
+	if err := inOrder(ctx, w.announceInSender, w.mend, w.rejoin); err != nil {
 		return report, err
 	}
 	refused, losses := p.refused.Load(), p.losses.Load()
@@ -57,7 +57,8 @@ func (p *Pair) Sync(ctx context.Context, resolution share.Resolution) (report Re
 			return report, err
 		}
 	}
-	if w.inStep.Store(true); report.Shared+report.Extra == 0 && w.ctx.Err() == nil {
+	w.inStep.Store(true)
+	if report.Shared+report.Extra == 0 && w.ctx.Err() == nil {
 		p.setLed(1-r.Lead, false)
 	}
 	return report, w.mend(ctx)
@@ -85,11 +86,11 @@ func (m *mirror) newPass(report func(page Report)) *pass {
 }
 
 // rejoin finds out whether the stores are still those that were linked.
-func (m *mirror) rejoin(ctx context.Context) error {
-	if !m.keepsShares() {
+func (p *Pair) rejoin(ctx context.Context) error {
+	if !p.keepsShares() {
 		return nil
 	}
-	return within(ctx, m.opts.Timeout, func(ctx context.Context) error { return m.join(ctx, "") })
+	return within(ctx, p.opts.Timeout, func(ctx context.Context) error { return p.join(ctx, "") })
 }
 
 func (w *pass) copyCounters(ctx context.Context, from, to driver.Day) error {
@@ -123,37 +124,37 @@ func (w *pass) checkExtra(ctx context.Context) error {
 	})
 }
 
-// copyIDs looks twice at an id that the leader is unsure of, because one whose
+// copyIDs looks twice at an id whose write is unknown to the leader, because one whose
 // write is under way looks the same.
 func (w *pass) copyIDs(ctx context.Context) error {
-	unsure := map[userID]bool{}
-	err := w.copyChosenIDs(ctx, func(id SeenID) bool {
-		if id.Unsure && len(unsure) < w.opts.MaxPending {
-			unsure[userID{id.User, id.ID}] = true
+	unknown := map[driver.UserID]bool{}
+	err := w.copyChosenIDs(ctx, func(id driver.SeenID) bool {
+		if id.Unknown && len(unknown) < w.opts.MaxPending {
+			unknown[id.UserID] = true
 			return false
 		}
 		return true
 	})
-	if err != nil || len(unsure) == 0 {
+	if err != nil || len(unknown) == 0 {
 		return err
 	}
 	var users []string
-	for id := range unsure {
-		users = append(users, id.user)
+	for id := range unknown {
+		users = append(users, id.User)
 	}
 	if err := w.do(ctx, func() error { return w.awaitWrites(users) }); err != nil {
 		return err
 	}
-	return w.copyChosenIDs(ctx, func(id SeenID) bool { return unsure[userID{id.User, id.ID}] })
+	return w.copyChosenIDs(ctx, func(id driver.SeenID) bool { return unknown[id.UserID] })
 }
 
-func (w *pass) copyChosenIDs(ctx context.Context, choose func(SeenID) bool) error {
-	return repage(func(yield func([]SeenID) error) error {
-		return w.leader.ScanIDs(ctx, func(ids []SeenID) error {
+func (w *pass) copyChosenIDs(ctx context.Context, choose func(driver.SeenID) bool) error {
+	return repage(func(yield func([]driver.SeenID) error) error {
+		return w.leader.ScanIDs(ctx, func(ids []driver.SeenID) error {
 			defer w.wait(ctx, len(ids))
-			return yield(slices.DeleteFunc(ids, func(id SeenID) bool { return !w.manages(id.User) || !choose(id) }))
+			return yield(slices.DeleteFunc(ids, func(id driver.SeenID) bool { return !w.manages(id.User) || !choose(id) }))
 		})
-	}, func(ids []SeenID) error {
+	}, func(ids []driver.SeenID) error {
 		err := w.putIDs(ctx, ids)
 		if err == nil {
 			w.report(Report{IDs: len(ids)})

@@ -135,7 +135,8 @@ func LinkOf(records [2]Records, lead int) *Link {
 	l.Sole = !follower.hasSource(l.Leader) && !follower.Led()[0]
 	l.Rewound = inLeader.Rewound || inLeader.Version < inFollower.PeerVersion
 	l.FollowerRewound = inFollower.Rewound || inFollower.Version < inLeader.PeerVersion
-	l.Pooled, l.New = inLeader.Source && leader.hasSource(l.Follower), inLeader.Version == 1
+	l.Pooled = inLeader.Source && leader.hasSource(l.Follower)
+	l.New = inLeader.Version == 1
 	return l
 }
 
@@ -185,9 +186,13 @@ func (j Join) Run(ctx context.Context) (records [2]Records, err error) {
 		last.Version++
 	}
 	rewound := [2]bool{own[0].Version < own[1].PeerVersion, own[1].Version < own[0].PeerVersion}
-	own[0].PeerVersion, own[1].PeerVersion, own[1].Source = own[1].Version, last.Version, true
+	own[0].PeerVersion = own[1].Version
+	own[1].PeerVersion = last.Version
+	own[1].Source = true
 	for i, p := range own {
-		p.State, p.Version, p.Expires = cmp.Or(j.State, last.State), last.Version, now.Add(2*j.TTL).UTC().Truncate(time.Second)
+		p.State = cmp.Or(j.State, last.State)
+		p.Version = last.Version
+		p.Expires = now.Add(2 * j.TTL).UTC().Truncate(time.Second)
 		p.Rewound = (p.Rewound || rewound[i]) && j.State == ""
 		if err := j.put(ctx, j.Stores[i], records[i], ids[1-i], p, now); err != nil {
 			return records, err

@@ -19,14 +19,13 @@ func counter(files int64, shares map[string]int64) Counter {
 }
 
 func TestPlan(t *testing.T) {
-	type shares = map[string]int64
 	link := func(state State) *Link {
 		return &Link{Leader: "L", Follower: "R", State: state, Peers: map[string]bool{"L": true}}
 	}
 	settled, unsettled, finished := link(Settled), link(Unsettled), link(Finished)
 	cutShort := counter(99, shares{"L": 10, "M": 90})
 	for i := range cutShort.Shares {
-		cutShort.Shares[i].Unsure = cutShort.Shares[i].Source == "L"
+		cutShort.Shares[i].Unknown = cutShort.Shares[i].Source == "L"
 	}
 	for name, tc := range map[string]struct {
 		rules           Rules

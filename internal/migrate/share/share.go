@@ -1,17 +1,29 @@
 // Package share decides how a counter in one store is brought in step with the
 // same counter in another, when other stores may have added to it too.
 //
-// Beside a counter, a store records each source's share: how much of the value
-// came from that source. What a leader has to give is its own value, less what
-// it got from the follower. A repair moves the follower's counter and the share
-// together, by what the share lacks of that. So:
+// Beside a counter, a store records each source's share: how much of the value came
+// from that source. A repair moves the follower's counter and the leader's share of it
+// together, by what the share lacks.
+//
+// For example, two LevelDBs A and B are mirrored to one Redis:
+//
+//	                                    A   B   Redis   its shares
+//	both have been mirrored             3   5     8     A 3, B 5
+//	A counts 4 while Redis is away      7   5     8     A 3, B 5
+//	A's repair adds 7 - 3               7   5    12     A 7, B 5
+//	a second repair adds 7 - 7          7   5    12     A 7, B 5
+//
+// On the way back Redis leads. It has 12, of which it received 7 from A, so 5 are due
+// to A, which then has 12 with a share of 5 from Redis. If A leads again, it owes Redis
+// 12 - 5, which is the 7 that its share has already. So:
 //   - Sources add up, and a repair that is made again finds nothing to do.
 //   - A counter falls only by what its source's own share has too much.
 //   - What was copied back from a store is never given to it again.
 //
 // Counts that no share explains are left as they are. If they were there before
 // the stores were linked they may be the leader's own, and only evidence or the
-// operator's [Resolution] says whether to add to them.
+// operator's [Resolution] says whether to add to them. situations.go lists all that
+// can differ from the example, with one rule for each.
 package share
 
 import (
@@ -44,7 +56,8 @@ type Share struct {
 	driver.Key
 	Source string
 	driver.Usage
-	Unsure      bool
+	// Unknown says that a change was cut short, and the counter may lack a part of it.
+	Unknown     bool
 	Corrections int64
 }
 
@@ -65,7 +78,8 @@ const pooled = "+"
 func (c Counter) sum(choose func(source string) bool) (total Share) {
 	for _, s := range c.Shares {
 		if choose(s.Source) {
-			total.Usage, total.Unsure = total.Plus(s.Usage), total.Unsure || s.Unsure
+			total.Usage = total.Plus(s.Usage)
+			total.Unknown = total.Unknown || s.Unknown
 			total.Corrections = cmp.Or(total.Corrections, s.Corrections)
 		}
 	}

@@ -1,18 +1,18 @@
-// Package keyscan walks the keys of a live Redis at a gentle pace. It only
-// reads, and never a key's contents.
+// Package keyscan walks the keys of a live Redis, and fails if it may have missed one.
+// A [Layout] says which servers to scan, a [Cursor] reads one of them, and [Scan] does
+// so at a gentle pace. It only reads, and never a key's contents.
 package keyscan
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"math"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota/internal/concurrent/pace"
-	"github.com/quota/quota/internal/redis/redispipe"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 // A Key is what a scan learns of one key.
@@ -37,7 +37,7 @@ var lengthCommands = map[string]string{
 // with SCAN, a page can be empty and a key can come twice. It fails if the server
 // is replaced meanwhile.
 func Scan(ctx context.Context, node redis.UniversalClient, glob string, visit func([]Key) error) error {
-	pacer, cursor := pace.New(pace.DefaultBudget), redispipe.NewCursor(node)
+	pacer, cursor := pace.New(pace.DefaultBudget), NewCursor(node)
 	defer cursor.Close()
 	for !cursor.Done() {
 		var page []Key
@@ -101,19 +101,13 @@ func describe(ctx context.Context, node redis.UniversalClient, names []string) (
 // server's answer to it.
 func Exec(ctx context.Context, pipe redis.Pipeliner) error {
 	cmds, err := pipe.Exec(ctx)
-	if err != nil && !Answered(err) {
+	if err != nil && !goredis.IsReply(err) {
 		return err
 	}
 	for _, cmd := range cmds {
-		if err := cmd.Err(); err != nil && !Answered(err) {
+		if err := cmd.Err(); err != nil && !goredis.IsReply(err) {
 			return err
 		}
 	}
 	return nil
-}
-
-// Answered tells an error that the server sent from a failure to reach it.
-func Answered(err error) bool {
-	_, ok := errors.AsType[redis.Error](err)
-	return ok
 }

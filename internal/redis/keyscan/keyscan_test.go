@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/testing/redistest"
 )
 
@@ -38,5 +39,5 @@ func TestAForbiddenKeyFailsAlone(t *testing.T) {
 	keys, err := describe(t.Context(), redistest.Dial(t, login), []string{"ours", "theirs"})
 	require.NoError(t, err)
 	require.NoError(t, keys[0].Err)
-	assert.True(t, Answered(keys[1].Err))
+	assert.True(t, goredis.IsReply(keys[1].Err))
 }

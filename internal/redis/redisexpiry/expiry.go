@@ -18,9 +18,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
-
 	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
@@ -38,7 +37,7 @@ type Keeper struct {
 	Pipe *redispipe.Pipe
 	// Spread is the most random time that is added to a TTL.
 	Spread time.Duration
-	// Now is the clock by which sightings of an expiry age. Default [time.Now].
+	// Now is the clock by which the memory of an expiry ages. Default [time.Now].
 	Now func() time.Time
 
 	seen seenSet
@@ -87,9 +86,9 @@ type Guard struct {
 	args    [4]any
 	seconds int64
 	asksTTL bool
-	// sighting is set by LeaveOut, whatever that decides.
-	sighting sighting
-	leftOut  bool
+	// stamp is set by LeaveOut, whatever that decides.
+	stamp   stamp
+	leftOut bool
 }
 
 // LeaveOut reports whether the key was lately seen with an expiry, and if so makes
@@ -99,8 +98,9 @@ func (k *Keeper) LeaveOut(g *Guard, e Expiry) bool {
 	if k.Now != nil {
 		elapsed = k.Now().Sub(start)
 	}
-	g.Expiry, g.sighting = e, sightingOf(e.Key, elapsed)
-	g.leftOut = k.seen.has(g.sighting)
+	g.Expiry = e
+	g.stamp = stampOf(e.Key, elapsed)
+	g.leftOut = k.seen.has(g.stamp)
 	return g.leftOut
 }
 
@@ -114,13 +114,16 @@ func (g *Guard) LeftOut() bool { return g.leftOut }
 // and has succeeded.
 func (k *Keeper) Remember(g *Guard) {
 	if g.Succeeded() {
-		k.seen.add(g.sighting)
+		k.seen.add(g.stamp)
 	}
 }
 
 // Load makes g a new guard, and returns its command.
 func (k *Keeper) Load(g *Guard, e Expiry, state *redispipe.SendState) *redispipe.Command {
-	g.Expiry, g.seconds, g.asksTTL, g.leftOut = e, e.Millis/1000, k.lacksNX.Load(), false
+	g.Expiry = e
+	g.seconds = e.Millis / 1000
+	g.asksTTL = k.lacksNX.Load()
+	g.leftOut = false
 	args := g.args[:0]
 	switch {
 	case g.asksTTL:
@@ -141,26 +144,26 @@ func (g *Guard) Succeeded() bool {
 
 // Ensure finishes the work of the guards that have not succeeded.
 func (k *Keeper) Ensure(guards ...*Guard) {
-	var missing, unsure []Expiry
+	var missing, unknown []Expiry
 	for _, g := range guards {
 		switch {
 		case g.Succeeded():
 		case g.leftOut:
-			unsure = append(unsure, g.Expiry)
+			unknown = append(unknown, g.Expiry)
 		case g.Command.Err() == nil:
 			missing = append(missing, g.Expiry)
 		default:
 			k.noteRefusedNX(&g.Command)
-			unsure = append(unsure, g.Expiry)
+			unknown = append(unknown, g.Expiry)
 		}
 	}
-	k.Repair(append(unsure, k.expire(context.Background(), missing)...)...)
+	k.Repair(append(unknown, k.expire(context.Background(), missing)...)...)
 }
 
 // noteRefusedNX goes by the error's code, as servers and proxies word it in
 // different ways.
 func (k *Keeper) noteRefusedNX(c *redispipe.Command) {
-	if strings.HasPrefix(c.Err().Error(), "ERR ") && !redis.IsMaxClientsError(c.Err()) {
+	if strings.HasPrefix(c.Err().Error(), "ERR ") && !c.Got(goredis.Busy) {
 		k.lacksNX.Store(true)
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/redispipe"
 	"github.com/quota/quota/internal/testing/redistest"
 )
@@ -26,7 +27,7 @@ func TestSetMissingLeavesAnExpiryAloneAndNamesAbsentKeys(t *testing.T) {
 		}
 		server.Do("set", "bare", 1)
 		server.Do("set", "expiring", 1, "ex", 3600)
-		k := &Keeper{Pipe: redispipe.New(proxy.Client(), redispipe.Options{Logger: slog.Default()})}
+		k := &Keeper{Pipe: redispipe.New(goredis.Wrap(proxy.Client()), redispipe.Options{Logger: slog.Default()})}
 		absent := k.SetMissing(t.Context(), k.Expiry("bare", 9*time.Hour), k.Expiry("expiring", 9*time.Hour), k.Expiry("absent", time.Second))
 		require.NoError(t, k.Pipe.Close())
 

@@ -35,30 +35,30 @@ type seenSet struct {
 
 type bucket [8]atomic.Uint32
 
-// A sighting is the hash of a key, and a tick.
-type sighting struct {
+// A stamp is the hash of a key, and a tick.
+type stamp struct {
 	index uint32
 	slot  uint32 // never zero
 }
 
-func sightingOf(key string, elapsed time.Duration) sighting {
+func stampOf(key string, elapsed time.Duration) stamp {
 	hash := maphash.String(seed, key)
-	return sighting{uint32(hash), (uint32(hash>>32)|1<<31)&^tickMask | uint32(elapsed/tick)&tickMask}
+	return stamp{uint32(hash), (uint32(hash>>32)|1<<31)&^tickMask | uint32(elapsed/tick)&tickMask}
 }
 
-func (s sighting) sameKey(slot uint32) bool { return (s.slot^slot)&^tickMask == 0 }
+func (s stamp) sameKey(slot uint32) bool { return (s.slot^slot)&^tickMask == 0 }
 
 // age returns the ticks since slot was filled, and the most for an empty one.
-func (s sighting) age(slot uint32) uint32 {
+func (s stamp) age(slot uint32) uint32 {
 	if slot == 0 {
 		return tickMask
 	}
 	return (s.slot - slot) & tickMask
 }
 
-func (s sighting) in(buckets []bucket) *bucket { return &buckets[int(s.index)&(len(buckets)-1)] }
+func (s stamp) in(buckets []bucket) *bucket { return &buckets[int(s.index)&(len(buckets)-1)] }
 
-func (set *seenSet) has(s sighting) bool {
+func (set *seenSet) has(s stamp) bool {
 	buckets := set.buckets.Load()
 	if buckets == nil {
 		return false
@@ -72,7 +72,7 @@ func (set *seenSet) has(s sighting) bool {
 	return false
 }
 
-func (set *seenSet) add(s sighting) {
+func (set *seenSet) add(s stamp) {
 	buckets := set.buckets.Load()
 	if buckets == nil {
 		set.grow(nil, firstBuckets)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
@@ -58,9 +59,10 @@ func (k *Keeper) Write(ctx context.Context, scripted bool, name, key string, ttl
 	r := redispipe.NewRequest(cmds...)
 	done := k.Pipe.Try(ctx, r) && redispipe.FirstFailed(cmds) == nil && (scripted || guard.Succeeded())
 	if !done && !k.Pipe.Detach(ctx, func() {
-		switch k.Pipe.Finish(ctx, r); {
+		k.Pipe.Finish(ctx, r)
+		switch {
 		case scripted:
-		case write.WrongType():
+		case write.Got(goredis.WrongType):
 			k.Undo(&guard)
 		case write.MayHaveRun():
 			k.Ensure(&guard)

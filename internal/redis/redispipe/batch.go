@@ -4,10 +4,9 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 // batchWeight is the number of commands at which a batch takes no more
@@ -18,23 +17,23 @@ const batchWeight = 200
 // A batch is the requests that share one pipeline.
 type batch struct {
 	requests []*Request
-	attempts []redis.Cmder
+	pipeline goredis.Pipeline
 	weight   int
+	origin   Origin
+	traits   Trait // of all its commands
 
 	plain []*attempt // for all but merged scripts; those beyond its length are spare
 	// incrementsAt has, by key, the place in plain of increments that others can join.
 	incrementsAt map[string]int
 	mergedCalls  []*mergedCall
-	wait         attempt
-
-	target *redis.Client // the node to send it to
-	// encoding is set while no hook of the user's reads the arguments.
-	encoding bool
-	// begun is set once the first command is being written to a connection.
-	begun atomic.Bool
+	wait, info   goredis.Cmd
 }
 
-var batches = sync.Pool{New: func() any { return &batch{incrementsAt: map[string]int{}} }}
+var batches = sync.Pool{New: func() any {
+	b := &batch{incrementsAt: map[string]int{}}
+	b.pipeline.OnBegin = b.begin
+	return b
+}}
 
 func (b *batch) full() bool { return b.weight >= batchWeight || len(b.requests) >= maxQueued }
 
@@ -42,7 +41,8 @@ func (b *batch) add(q *nodeQueue, r *Request) {
 	b.requests = append(b.requests, r)
 	for cmds := r.cmds; len(cmds) > 0; {
 		n := int(cmds[0].summable)
-		if cmds[0].summable = 0; n == 0 || n > len(cmds) {
+		cmds[0].summable = 0
+		if n == 0 || n > len(cmds) {
 			b.addCommand(q, cmds[0])
 			n = 1
 		} else {
@@ -53,11 +53,12 @@ func (b *batch) add(q *nodeQueue, r *Request) {
 }
 
 func (b *batch) addCommand(q *nodeQueue, c *Command) {
-	if c.isCancelled() {
-		c.err, c.next = errCancelled, done
+	if c.isWithdrawn() {
+		c.record(false, nil, nil)
 		return
 	}
 	b.weight++
+	b.traits |= c.traits
 	if c.script != nil {
 		b.weight += scriptWeight - 1
 		if c.script.mergeable() && q.pipe.merges.Load() {
@@ -66,16 +67,19 @@ func (b *batch) addCommand(q *nodeQueue, c *Command) {
 		}
 	}
 	if c.asking {
-		b.attempts = append(b.attempts, new(attempt).load(b, []any{"asking"}))
+		asking := new(goredis.Cmd)
+		asking.Load(nil, []any{"asking"})
+		b.pipeline.Add(asking)
 	}
-	w := b.nextAttempt()
-	w.cmds, w.scripted = append(w.cmds[:0], c), c.script != nil
-	b.attempts = append(b.attempts, w.load(b, append(w.args[:0], c.finalArgs()...)))
+	a := b.nextAttempt()
+	a.load(c)
+	b.pipeline.Add(&a.wire)
 }
 
 func (b *batch) nextAttempt() *attempt {
 	n := len(b.plain)
-	if b.plain = slices.Grow(b.plain, 1)[:n+1]; b.plain[n] == nil {
+	b.plain = slices.Grow(b.plain, 1)[:n+1]
+	if b.plain[n] == nil {
 		b.plain[n] = new(attempt)
 	}
 	return b.plain[n]
@@ -83,20 +87,19 @@ func (b *batch) nextAttempt() *attempt {
 
 func (b *batch) merge(c *Command) {
 	if n := len(b.mergedCalls); n == 0 || !b.mergedCalls[n-1].takes(c) {
-		f := mergedCalls.Get().(*mergedCall)
-		f.script, f.scripted = c.script, true
-		b.mergedCalls, b.attempts = append(b.mergedCalls, f), append(b.attempts, f)
+		call := mergedCalls.Get().(*mergedCall)
+		call.script = c.script
+		b.mergedCalls = append(b.mergedCalls, call)
+		b.pipeline.Add(&call.wire)
 	}
-	f := b.mergedCalls[len(b.mergedCalls)-1]
-	f.cmds = append(f.cmds, c)
+	call := b.mergedCalls[len(b.mergedCalls)-1]
+	call.cmds = append(call.cmds, c)
 }
 
 // begin ends the time in which callers can take their commands back. Doing that
 // for all at once means that only the first can stop the pipeline half written.
 func (b *batch) begin() {
-	if b.begun.Load() || b.begun.Swap(true) {
-		return
-	}
+	b.origin.generation = b.origin.node.link.Generation() // now that it has its connection
 	for _, r := range b.requests {
 		for _, c := range r.cmds {
 			c.sendState.beginSend()
@@ -107,43 +110,58 @@ func (b *batch) begin() {
 // run sends the batch, completes its requests and empties it. It returns an error
 // if the node seems out of reach.
 func (b *batch) run(q *nodeQueue) error {
-	for _, f := range b.mergedCalls {
-		f.join(b)
+	for _, call := range b.mergedCalls {
+		call.join()
+	}
+	identifies := b.traits&Identifies != 0 && !q.node.isIdentified()
+	if identifies {
+		b.info.Load(nil, []any{"info", "server"})
+		b.pipeline.Add(&b.info)
 	}
 	opts := &q.pipe.opts
-	var replicaWait time.Duration
-	if q.waits {
-		replicaWait = opts.ReplicaTimeout
-	}
 	waits := q.waits && b.weight > 0
+	var replicaWait time.Duration
 	if waits {
-		b.attempts = append(b.attempts, b.wait.load(b, []any{"wait", opts.Replicas, replicaWait.Milliseconds()}))
+		replicaWait = opts.ReplicaTimeout
+		b.wait.Load(nil, []any{"wait", opts.Replicas, replicaWait.Milliseconds()})
+		b.pipeline.Add(&b.wait)
 	}
 
-	// No caller's context applies: the pipeline is everyone's.
-	ctx := q.timeout.atLeast(max(maxSilence, replicaWait+time.Second))
-	err := q.node.exec(ctx, b, replicaWait)
-	connected := b.begun.Load()
-	for _, w := range b.plain {
-		connected = connected || w.sent
-		w.record(err)
+	b.origin = Origin{q.node, q.node.link.Generation()}
+	err := q.node.link.Exec(&b.pipeline, replicaWait)
+	if identifies {
+		b.identify(err)
 	}
-	for _, f := range b.mergedCalls {
-		f.record(q.pipe, err)
+	connected := b.pipeline.Begun()
+	for _, a := range b.plain {
+		if sent := a.record(err); sent {
+			connected = true
+		}
+	}
+	for _, call := range b.mergedCalls {
+		call.record(q.pipe, err)
 	}
 	var unreplicated error
 	if waits {
 		unreplicated = b.replicationError(opts.Replicas, err)
 	}
 	b.complete(q, unreplicated)
-	if err != nil && (!connected && !isReply(err) || isTimeout(err)) {
+	b.reset()
+	if err != nil && (!connected && !goredis.IsReply(err) || goredis.IsTimeout(err)) {
 		return err
 	}
 	return nil
 }
 
+func (b *batch) identify(cause error) {
+	_, reply, err := b.info.Outcome(cause)
+	if err == nil || goredis.IsReply(err) {
+		b.origin.node.identify(b.origin.generation, reply)
+	}
+}
+
 func (b *batch) replicationError(want int, cause error) error {
-	_, reply, err := b.wait.outcome(cause)
+	_, reply, err := b.wait.Outcome(cause)
 	if err != nil {
 		return fmt.Errorf("wait for replicas: %w", err)
 	}
@@ -156,20 +174,30 @@ func (b *batch) replicationError(want int, cause error) error {
 func (b *batch) complete(q *nodeQueue, unreplicated error) {
 	for _, r := range b.requests {
 		for _, c := range r.cmds {
-			if c.err != nil {
+			c.origin = b.origin
+			c.confirmed = q.waits && unreplicated == nil
+			switch {
+			case c.err != nil:
 				q.pipe.reroute(q.node, c)
-			} else if unreplicated != nil && c.traits&Durable != 0 {
-				if c.unreplicated = unreplicated; c.traits&Repeatable != 0 {
+			case unreplicated != nil && c.traits&Durable != 0:
+				c.unreplicated = unreplicated
+				if c.traits&Repeatable != 0 {
 					c.lost(unreplicated)
 				}
 			}
 		}
 		r.completed <- struct{}{}
 	}
-	b.requests, b.attempts, b.plain, b.mergedCalls = emptied(b.requests), emptied(b.attempts), b.plain[:0], emptied(b.mergedCalls)
-	b.weight, b.target = 0, nil
+}
+
+func (b *batch) reset() {
+	b.requests = emptied(b.requests)
+	b.mergedCalls = emptied(b.mergedCalls)
+	b.plain = b.plain[:0]
+	b.weight = 0
+	b.traits = 0
+	b.pipeline.Reset()
 	clear(b.incrementsAt)
-	b.begun.Store(false)
 }
 
 func emptied[T any](s []T) []T {

@@ -1,7 +1,6 @@
 package redispipe
 
 import (
-	"errors"
 	"strconv"
 	"sync/atomic"
 )
@@ -18,6 +17,8 @@ const (
 	Follows
 	// Durable waits for the replicas, if the pipe is set to.
 	Durable
+	// Identifies has the pipe ask who the server is, unless it knows. See [Command.OnlyOn].
+	Identifies
 
 	// InSequence can be repeated, and keeps its place after the command before it.
 	InSequence = Repeatable | Follows
@@ -29,12 +30,15 @@ type Command struct {
 	args      []any
 	sendState *SendState
 	script    *Script
-	via       *node // overrides key, after a redirect
+	via       *node // overrides key, as after a redirect
+	onlyOn    Origin
 
 	reply        any
 	err          error
-	doubt        error
+	unknown      error
 	unreplicated error
+	origin       Origin
+	confirmed    bool // by the replicas
 
 	traits   Trait
 	next     step
@@ -57,7 +61,8 @@ func (c *Command) Load(traits Trait, sendState *SendState, key string, args []an
 	*c = Command{key: key, args: args, traits: traits, sendState: sendState}
 }
 
-func (c *Command) isCancelled() bool { return c.sendState.isCancelled() }
+// isWithdrawn reports whether c must no longer be sent.
+func (c *Command) isWithdrawn() bool { return c.sendState.isCancelled() || c.onlyOn.isGone() }
 
 // Key returns the key that the command is routed by.
 func (c *Command) Key() string { return c.key }
@@ -81,11 +86,11 @@ func Integer(reply any) (int64, bool) {
 // Err is nil if the last try ran and was answered.
 func (c *Command) Err() error { return c.err }
 
-// Doubt is nil unless some try may have run without a proper answer.
-func (c *Command) Doubt() error { return c.doubt }
+// Unknown is nil unless some try may have run without a proper answer.
+func (c *Command) Unknown() error { return c.unknown }
 
 // MayHaveRun is false only for a command that surely changed nothing.
-func (c *Command) MayHaveRun() bool { return c.err == nil || c.doubt != nil }
+func (c *Command) MayHaveRun() bool { return c.err == nil || c.unknown != nil }
 
 // Unreplicated is nil unless the command ran and too few replicas confirmed it.
 func (c *Command) Unreplicated() error { return c.unreplicated }
@@ -113,8 +118,6 @@ const (
 	sending
 	cancelled
 )
-
-var errCancelled = errors.New("the caller stopped waiting")
 
 // Cancel reports whether none of its commands has run, or ever will.
 func (s *SendState) Cancel() bool {

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 // ByNode sorts items by the node of their key, keeping their order, and calls
@@ -19,7 +20,7 @@ func ByNode[T any](ctx context.Context, p *Pipe, items []T, keyOf func(*T) strin
 		if routable {
 			var err error
 			n, err = p.nodeFor(ctx, keyOf(&items[i]))
-			routable = err == nil || isFailedShard(err)
+			routable = err == nil || goredis.IsFailedShard(err)
 		}
 		groups[n] = append(groups[n], &items[i])
 	}
@@ -71,7 +72,11 @@ func (p *Pipe) WriteEach(ctx context.Context, groups [][]*Command, after func())
 		return err
 	}
 	defer p.Leave()
-	if !p.Detach(ctx, func() { p.runGroups(ctx, groups); after() }) {
+	ended := p.Detach(ctx, func() {
+		p.runGroups(ctx, groups)
+		after()
+	})
+	if !ended {
 		return Unknown(ctx.Err())
 	}
 	return cmp.Or(driver.Map(slices.Concat(groups...), (*Command).Failure)...)

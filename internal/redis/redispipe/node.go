@@ -2,36 +2,32 @@ package redispipe
 
 import (
 	"context"
-	"errors"
 	"slices"
-	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/quota/quota/internal/redis/goredis"
 )
-
-// maxSilence is the longest wait for a reply, whatever the client's timeouts.
-// Without it, a connection that has gone silent would never be replaced.
-const maxSilence = 7 * time.Second
 
 // A node is one server, and the queues to it.
 type node struct {
-	pipe *Pipe
-	// client is nil if the user's client hides its servers.
-	client  *redis.Client
-	prepare sync.Once
+	link     *goredis.Link
+	identity atomic.Pointer[identity]
 	// Writes that wait for replicas have a queue of their own, so that nothing
 	// else waits with them. durable is nil if none do.
 	queue, durable *nodeQueue
 }
 
-func newNode(p *Pipe, client *redis.Client) *node {
-	n := &node{pipe: p, client: client}
-	if n.queue = newNodeQueue(p, n, false); p.opts.Replicas > 0 {
+func (p *Pipe) nodeOf(server goredis.Server) *node {
+	if known, ok := p.nodes.Load(server); ok {
+		return known.(*node)
+	}
+	n := &node{link: p.client.Link(server)}
+	n.queue = newNodeQueue(p, n, false)
+	if p.opts.Replicas > 0 {
 		n.durable = newNodeQueue(p, n, true)
 	}
-	return n
+	first, _ := p.nodes.LoadOrStore(server, n)
+	return first.(*node)
 }
 
 func (n *node) queueFor(cmds []*Command) *nodeQueue {
@@ -48,146 +44,84 @@ func (n *node) queued() int {
 	return len(n.queue.waiting)
 }
 
-// exec sends the attempts of b as one pipeline, which WAIT may hold up for replicaWait.
-func (n *node) exec(ctx context.Context, b *batch, replicaWait time.Duration) error {
-	if n.client == nil {
-		return execOn(ctx, n.pipe.front, b.attempts)
+func (p *Pipe) queued() (total int) {
+	if p.only != nil {
+		return p.only.queued()
 	}
-	n.prepare.Do(n.addHooks)
-	front := n.pipe.front
-	if b.target = bounded(n.client, replicaWait); b.target != n.client && n.pipe.only != nil {
-		front = b.target
+	for _, n := range p.nodes.Range {
+		total += n.(*node).queued()
 	}
-	err := execOn(ctx, front, b.attempts)
-	if err != nil && (isTimeout(err) || errors.Is(err, errStale)) {
-		dropIdle(n.client) // they have most likely met the same fate
-	}
-	if err != nil && isTimeout(err) && n.pipe.cluster != nil && b.target != n.client {
-		// The cluster client's own reload may be waiting for the silent node for good.
-		go reloadSlots(n.pipe.cluster)
-	}
-	return err
+	return total
 }
 
-// reloadSlots gives up in the end, or each timeout would leave a goroutine waiting.
-func reloadSlots(cluster *redis.ClusterClient) {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
-	defer cancel()
-	_ = cluster.ForEachMaster(ctx, func(context.Context, *redis.Client) error { return nil }) // it is asked only to reload
-}
-
-// A sharedTimeout is one context for all the pipelines that start within a second,
-// which spares a lone caller a timer for each.
-type sharedTimeout struct {
-	current atomic.Pointer[timeoutContext]
-}
-
-type timeoutContext struct {
-	context.Context
-	stop    context.CancelFunc // never called: a pipeline may be using it until it ends
-	renewAt time.Time
-}
-
-// atLeast returns a context that ends within a second after d, which must not vary.
-func (s *sharedTimeout) atLeast(d time.Duration) context.Context {
-	c, now := s.current.Load(), time.Now()
-	if c == nil || now.After(c.renewAt) {
-		c = &timeoutContext{renewAt: now.Add(time.Second)}
-		c.Context, c.stop = context.WithDeadline(context.Background(), c.renewAt.Add(d))
-		s.current.Store(c)
+// knownNode returns nil where nodeFor might block or fail.
+func (p *Pipe) knownNode(key string) *node {
+	if !p.client.RoutesAtOnce() {
+		return nil
 	}
-	return c.Context
+	n, _ := p.nodeFor(context.Background(), key)
+	return n
 }
 
-func execOn(ctx context.Context, rdb redis.UniversalClient, cmds []redis.Cmder) error {
-	pipeline := rdb.Pipeline()
-	_ = pipeline.BatchProcess(ctx, cmds...) // only appends
-	_, err := pipeline.Exec(ctx)
-	return err
-}
-
-// addHooks waits for the first pipeline, so that the user's own hooks come first.
-func (n *node) addHooks() {
-	if r := &n.pipe.router; r.cluster != nil {
-		addHookOnce(r.cluster, routeHook{})
-	} else if r.ring != nil {
-		addHookOnce(r.ring, routeHook{})
+func (p *Pipe) nodeFor(ctx context.Context, key string) (*node, error) {
+	if p.only != nil {
+		return p.only, nil
 	}
-	if addHookOnce(n.client, nodeHook{}) && n.client.Options().TLSConfig != nil {
-		dropIdle(n.client) // they were dialed without the hook
+	server, err := p.client.ServerFor(ctx, key)
+	if err != nil {
+		return nil, err
 	}
+	return p.nodeOf(server), nil
 }
 
-// bounded returns client, or a view of it whose timeouts are neither beyond
-// maxSilence nor too short for replicaWait.
-func bounded(client *redis.Client, replicaWait time.Duration) *redis.Client {
-	limit := func(timeout time.Duration) time.Duration {
-		if timeout <= 0 {
-			return maxSilence
+// sameNodeRun returns the node of the first command, or why it has none, and how
+// many in a row share that.
+func (p *Pipe) sameNodeRun(ctx context.Context, cmds []*Command) (first *node, n int, firstErr error) {
+	for i, c := range cmds {
+		to, err := c.via, error(nil)
+		if to == nil {
+			if i > 0 && cmds[i-1].via == nil && cmds[i-1].key == c.key {
+				continue
+			}
+			to, err = p.nodeFor(ctx, c.key)
 		}
-		return min(timeout, maxSilence)
-	}
-	o := client.Options()
-	read := limit(o.ReadTimeout)
-	if read <= replicaWait {
-		read = replicaWait + time.Second
-	}
-	if read == o.ReadTimeout && limit(o.WriteTimeout) == o.WriteTimeout {
-		return client
-	}
-	return client.WithTimeout(read)
-}
-
-// withinSilence gives up on a call of go-redis that does not heed its context.
-// That call ends when its connection or its client is closed.
-func withinSilence[T any](ctx context.Context, call func(context.Context) (T, error)) (T, error) {
-	ctx, cancel := context.WithTimeout(ctx, maxSilence)
-	defer cancel()
-	type result struct {
-		value T
-		err   error
-	}
-	done := make(chan result, 1)
-	go func() {
-		value, err := call(ctx)
-		done <- result{value, err}
-	}()
-	select {
-	case r := <-done:
-		return r.value, r.err
-	case <-ctx.Done():
-		return *new(T), ctx.Err()
-	}
-}
-
-// dropIdle closes the idle connections of both pools: a pipeline that cannot dial
-// takes one from the main pool.
-func dropIdle(client *redis.Client) {
-	view := client.WithTimeout(dropPatience)
-	if client.PoolStats().PipelineStats != nil {
-		dropEach(func() uint32 { return client.PoolStats().PipelineStats.IdleConns },
-			func(ctx context.Context, cmd redis.Cmder) error { return execOn(ctx, view, []redis.Cmder{cmd}) })
-	}
-	dropEach(func() uint32 { return client.PoolStats().IdleConns }, view.Process)
-}
-
-// dropPatience is the wait for a new connection, if another caller takes the idle one.
-const dropPatience = 100 * time.Millisecond
-
-// dropEach empties one pool. go-redis has no call for that, but gives up a
-// connection on which it fails to encode a command.
-func dropEach(idle func() uint32, send func(context.Context, redis.Cmder) error) {
-	for left := idle(); left > 0 && idle() > 0; left-- {
-		ctx, cancel := context.WithTimeout(context.Background(), dropPatience)
-		err := send(ctx, redis.NewCmd(ctx, "ping", dropConnection{}))
-		if cancel(); !errors.Is(err, errDropped) {
-			return
+		switch {
+		case i > 0 && to != first:
+			return first, i, firstErr
+		case err != nil && !goredis.IsFailedShard(err):
+			return nil, len(cmds), err
 		}
+		first, firstErr = to, err
+	}
+	return first, len(cmds), firstErr
+}
+
+// reroute picks the next node for a command that failed on one.
+func (p *Pipe) reroute(from *node, c *Command) {
+	server := from.link.Server()
+	addr, redirected := goredis.RedirectAddr(c.err)
+	switch {
+	case redirected && server.IsHidden():
+		c.next = sendLater // A hidden cluster client could not follow it yet.
+	case !p.client.IsCluster():
+	case redirected:
+		c.via = p.nodeOf(p.client.ServerAt(addr, server))
+		c.asking = goredis.Classify(c.err) == goredis.Asked
+		c.next = sendNow
+		if !c.asking {
+			p.client.ReloadSlots()
+		}
+	case goredis.IsClosed(c.err) && p.client.RoutesAtOnce() && p.knownNode(c.key) != from:
+		c.forgetRedirect() // The node has left the cluster.
+		c.next = sendNow
+	case c.next == sendLater || c.unknown != nil:
+		c.forgetRedirect()
+		p.client.ReloadSlots()
 	}
 }
 
-var errDropped = errors.New("quota closed an idle connection")
-
-type dropConnection struct{}
-
-func (dropConnection) MarshalBinary() ([]byte, error) { return nil, errDropped }
+// forgetRedirect routes the command as for its first try.
+func (c *Command) forgetRedirect() {
+	c.via = c.onlyOn.node
+	c.asking = false
+}

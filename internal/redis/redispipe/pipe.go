@@ -2,15 +2,14 @@
 // who wait at the same time share a pipeline, nothing is sent twice unless that
 // is safe, and each command knows whether it ran.
 //
-// Each node has a queue, and up to five pipelines in flight. A command completes
-// as run, surely not run, or in doubt. One that surely did not run is retried
-// and redirected; one in doubt only if it is [Repeatable]. A [SendState] makes
+// Each node has a queue, and up to five pipelines in flight. A command completes as
+// run, surely not run, or unknown. One that surely did not run is retried and
+// redirected, and one that is unknown only if it is [Repeatable]. A [SendState] makes
 // sure that a write whose caller was told "not sent" is never sent. Within a
 // pipeline, increments of one key can become one command, as can calls of a script.
 //
-// Connections, logins and hooks are those of the user's client. Whether a command
-// was sent does not depend on what kind of client that is: one of its arguments
-// can be encoded only by asking the command, which refuses if it must not go out.
+// Connections, logins and hooks are those of the user's client, which only package
+// goredis touches.
 package redispipe
 
 import (
@@ -20,10 +19,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
 	"golang.org/x/time/rate"
 
 	"github.com/quota/quota/internal/concurrent/gate"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 const (
@@ -52,8 +51,12 @@ type Options struct {
 // but for Call, Scan, ReadEach and WriteEach, which enter by themselves.
 type Pipe struct {
 	opts Options
-	router
 	*gate.Gate
+
+	client *goredis.Client
+	nodes  sync.Map    // by their goredis.Server
+	only   *node       // nil if there are several
+	merges atomic.Bool // whether one script call may touch any keys of a node
 
 	logRate    rate.Sometimes
 	background atomic.Int32
@@ -61,11 +64,14 @@ type Pipe struct {
 	beginClose func()
 }
 
-// New returns a Pipe over rdb, which stays the caller's to close.
-func New(rdb redis.UniversalClient, opts Options) *Pipe {
-	p := &Pipe{opts: opts, Gate: gate.New(), logRate: rate.Sometimes{Interval: time.Second}, closing: make(chan struct{})}
+// New returns a Pipe that owns client.
+func New(client *goredis.Client, opts Options) *Pipe {
+	p := &Pipe{opts: opts, Gate: gate.New(), client: client, logRate: rate.Sometimes{Interval: time.Second}, closing: make(chan struct{})}
 	p.beginClose = sync.OnceFunc(func() { close(p.closing) })
-	p.connect(p, rdb)
+	p.merges.Store(client.MixesKeys())
+	if server, only := client.OnlyServer(); only {
+		p.only = p.nodeOf(server)
+	}
 	return p
 }
 
@@ -74,8 +80,11 @@ func New(rdb redis.UniversalClient, opts Options) *Pipe {
 func (p *Pipe) Close() error {
 	p.beginClose()
 	p.Gate.Close()
-	return p.disconnect()
+	return p.client.Close()
 }
+
+// WaitsForReplicas reports whether [Durable] commands do.
+func (p *Pipe) WaitsForReplicas() bool { return p.opts.Replicas > 0 }
 
 // Do is Run for commands on one slot, and returns as soon as ctx ends. After an
 // error the commands are still in use, and must not be read.
@@ -84,7 +93,8 @@ func (p *Pipe) Close() error {
 // nobody is left to read them.
 func (p *Pipe) Do(ctx context.Context, cmds []*Command, cleanUp func()) error {
 	r := requests.Get().(*Request)
-	if r.Load(cmds); p.Try(ctx, r) && FirstFailed(cmds) == nil {
+	r.Load(cmds)
+	if p.Try(ctx, r) && FirstFailed(cmds) == nil {
 		requests.Put(r)
 		return nil
 	}
@@ -147,8 +157,8 @@ func (p *Pipe) spawn(task func()) <-chan struct{} {
 type backgroundContext struct{ context.Context }
 
 // Background starts a task that must get done even if Redis is away for long: with
-// the context that it is given, Run keeps trying until the pipe closes. Calling
-// waitBriefly waits a moment for the task to end.
+// the context that it is given, Run keeps trying until the pipe closes, also while the
+// server is full. Calling waitBriefly waits a moment for the task to end.
 func (p *Pipe) Background(task func(ctx context.Context)) (waitBriefly func()) {
 	if p.background.Add(1) > maxBackground {
 		defer p.background.Add(-1)
@@ -175,7 +185,8 @@ func (p *Pipe) RunOnce(ctx context.Context, cmds []*Command) { p.send(ctx, cmds)
 // RunEventually tries cmds once, and leaves any that need another try to a
 // background task.
 func (p *Pipe) RunEventually(cmds ...*Command) {
-	if p.send(context.Background(), cmds); FirstFailed(cmds) != nil {
+	p.send(context.Background(), cmds)
+	if FirstFailed(cmds) != nil {
 		p.Background(func(ctx context.Context) { p.RunOrLog(ctx, cmds) })()
 	}
 }

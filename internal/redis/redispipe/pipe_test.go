@@ -8,13 +8,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/redispipe"
 	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/internal/testing/redistest"
 )
 
 func newPipe(t *testing.T, proxy *redistest.Proxy) *redispipe.Pipe {
-	p := redispipe.New(proxy.Client(), redispipe.Options{Logger: quotatest.Quiet})
+	p := redispipe.New(goredis.Wrap(proxy.Client()), redispipe.Options{Logger: quotatest.Quiet})
 	t.Cleanup(func() { assert.NoError(t, p.Close()) })
 	return p
 }

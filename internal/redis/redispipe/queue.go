@@ -28,7 +28,6 @@ type nodeQueue struct {
 	waits    bool // its pipelines end with WAIT
 	waiting  chan *Request
 	inFlight atomic.Int32
-	timeout  sharedTimeout
 }
 
 func newNodeQueue(p *Pipe, n *node, waits bool) *nodeQueue {
@@ -115,7 +114,7 @@ func (q *nodeQueue) yield() {
 
 // fill sheds, from a long queue, the requests that have waited half their time.
 // Otherwise each would reach the front just before its deadline, and be sent
-// only to end in doubt.
+// only for its outcome to be unknown.
 func (q *nodeQueue) fill(b *batch) bool {
 	var now time.Time
 	if len(q.waiting) > backlog {
@@ -127,7 +126,7 @@ func (q *nodeQueue) fill(b *batch) bool {
 			return len(b.requests) > 0
 		case !r.halfTime.IsZero() && r.halfTime.Before(now):
 			for _, c := range r.cmds {
-				c.reply, c.err, c.unreplicated, c.next = nil, ErrOverloaded, nil, done
+				c.end(nil, ErrOverloaded)
 			}
 			r.completed <- struct{}{}
 		default:

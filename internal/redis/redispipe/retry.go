@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 const (
@@ -40,7 +41,8 @@ var requests = sync.Pool{New: func() any { return new(Request) }}
 
 // Load makes r a request for cmds.
 func (r *Request) Load(cmds []*Command) {
-	if r.cmds = cmds; r.completed == nil {
+	r.cmds = cmds
+	if r.completed == nil {
 		r.completed = make(chan struct{}, 1)
 	}
 }
@@ -89,13 +91,19 @@ func (p *Pipe) Finish(ctx context.Context, r *Request) {
 // starts no try after ctx has ended, but waits for one that is under way.
 func (p *Pipe) Run(ctx context.Context, cmds []*Command) {
 	tries := p.Tries(p.retryBudget(ctx))
+	_, isBackground := ctx.(backgroundContext)
 	for hops := 0; ; hops++ {
+		if isBackground {
+			retryWhenFull(cmds)
+		}
+		p.retryOnSameServer(ctx, cmds)
 		due, pause := dueCommands(cmds)
 		if len(due) == 0 {
 			return
 		}
 		if pause || hops > maxHops {
-			if hops = 0; !tries.Wait(ctx) {
+			hops = 0
+			if !tries.Wait(ctx) {
 				return
 			}
 		}
@@ -115,22 +123,34 @@ func (p *Pipe) retryBudget(ctx context.Context) time.Duration {
 	return p.opts.RetryFor
 }
 
+// retryWhenFull gives another try to what a full server has refused. A caller would
+// rather hear of that at once, but nobody waits for a background task.
+func retryWhenFull(cmds []*Command) {
+	for _, c := range cmds {
+		if c.Got(goredis.Full) {
+			c.next = sendLater
+		}
+	}
+}
+
 // dueCommands returns those that need a try, and whether to pause before it.
 func dueCommands(cmds []*Command) (due []*Command, pause bool) {
 	for _, c := range cmds {
-		if c.sendState != nil && (c.doubt != nil || c.next == done && c.err == nil) {
+		if c.sendState != nil && (c.unknown != nil || c.next == done && c.err == nil) {
 			c.sendState.mayHaveRun = true
 		}
 	}
 	previousIsDue := false
 	for i, c := range cmds {
-		if previousIsDue = c.next != done || previousIsDue && c.traits&Follows != 0; !previousIsDue {
+		previousIsDue = c.next != done || previousIsDue && c.traits&Follows != 0
+		if !previousIsDue {
 			continue
 		}
 		if due == nil {
 			due = make([]*Command, 0, len(cmds)-i)
 		}
-		due, pause = append(due, c), pause || c.next == sendLater
+		due = append(due, c)
+		pause = pause || c.next == sendLater
 		if c.sendState != nil && !c.sendState.mayHaveRun {
 			c.sendState.state.CompareAndSwap(sending, waiting)
 		}

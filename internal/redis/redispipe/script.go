@@ -1,10 +1,12 @@
 package redispipe
 
 import (
+	"crypto/sha1"
+	"encoding/hex"
 	"fmt"
 	"sync"
 
-	"github.com/redis/go-redis/v9"
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 const (
@@ -27,7 +29,8 @@ type Script struct {
 // as one: given their keys in a row and their arguments in a row, the script
 // must return width values for each call.
 func NewScript(source string, width int) *Script {
-	return &Script{source: source, hash: redis.NewScript(source).Hash(), width: width}
+	hash := sha1.Sum([]byte(source)) // by which Redis knows a script
+	return &Script{source: source, hash: hex.EncodeToString(hash[:]), width: width}
 }
 
 func (s *Script) mergeable() bool { return s.width > 0 }
@@ -47,7 +50,8 @@ func ScriptArgs(buffer []any) []any { return append(buffer[:0], nil, nil, nil) }
 // given number of keys, all in the slot of key.
 func (c *Command) LoadScript(traits Trait, sendState *SendState, key string, s *Script, keys int, args []any) {
 	c.Load(traits, sendState, key, args)
-	c.script, c.keys = s, uint16(keys)
+	c.script = s
+	c.keys = uint16(keys)
 }
 
 func (c *Command) finalArgs() []any {
@@ -65,53 +69,53 @@ type mergedCall struct {
 
 var mergedCalls = sync.Pool{New: func() any { return new(mergedCall) }}
 
-func (f *mergedCall) takes(c *Command) bool {
-	return c.script == f.script && len(f.cmds) < maxMerged
+func (m *mergedCall) takes(c *Command) bool {
+	return c.script == m.script && len(m.cmds) < maxMerged
 }
 
 // join makes the call from the arguments of its commands.
-func (f *mergedCall) join(b *batch) {
-	args, uncached := ScriptArgs(f.args), false
-	for _, c := range f.cmds {
-		args, uncached = append(args, c.args[scriptHead:scriptHead+c.keys]...), uncached || c.uncached
+func (m *mergedCall) join() {
+	args, uncached := ScriptArgs(m.args), false
+	for _, c := range m.cmds {
+		args = append(args, c.args[scriptHead:scriptHead+c.keys]...)
+		uncached = uncached || c.uncached
 	}
-	f.script.head(args, uncached, len(args)-scriptHead)
-	for _, c := range f.cmds {
+	m.script.head(args, uncached, len(args)-scriptHead)
+	for _, c := range m.cmds {
 		args = append(args, c.args[scriptHead+c.keys:]...)
 	}
-	f.load(b, args)
+	m.args = args
+	m.wire.LoadScript(m, args)
 }
 
-// Args leaves out the commands whose callers have left.
-func (f *mergedCall) Args() []any {
-	if f.dropCancelled(0) {
-		f.join(f.batch)
+// Revise leaves out the commands that have been withdrawn.
+func (m *mergedCall) Revise() bool {
+	if m.dropWithdrawn(0) {
+		m.join()
 	}
-	return f.shownArgs()
+	return true
 }
 
-// record gives each command its part of the reply, and recycles f.
-func (f *mergedCall) record(p *Pipe, cause error) {
-	sent, reply, err := f.outcome(cause)
+// record gives each command its part of the reply, and recycles m.
+func (m *mergedCall) record(p *Pipe, cause error) {
+	sent, reply, err := m.wire.Outcome(cause)
 	values, _ := reply.([]any)
-	if err == nil && len(values) < len(f.cmds)*f.script.width {
+	if err == nil && len(values) < len(m.cmds)*m.script.width {
 		err = fmt.Errorf("the script's reply is too short: %v", reply)
 	}
-	// One node of a cluster can be used through a plain client.
-	crossSlot := redis.HasErrorPrefix(err, "CROSSSLOT")
-	if crossSlot {
-		p.merges.Store(false)
-	}
-	for _, c := range f.cmds {
+	for _, c := range m.cmds {
 		var part any
 		if err == nil {
-			part, values = values[:f.script.width], values[f.script.width:]
+			part = values[:m.script.width]
+			values = values[m.script.width:]
 		}
-		if c.record(sent, part, err); crossSlot {
+		c.record(sent, part, err)
+		if c.Got(goredis.CrossSlot) { // One node of a cluster can be used through a plain client.
+			p.merges.Store(false)
 			c.next = sendNow
 		}
 	}
-	f.recordLeft()
-	*f = mergedCall{attempt: attempt{cmds: emptied(f.cmds), args: emptied(f.args)}}
-	mergedCalls.Put(f)
+	m.recordWithdrawn()
+	*m = mergedCall{attempt: attempt{cmds: emptied(m.cmds), args: emptied(m.args)}}
+	mergedCalls.Put(m)
 }

@@ -2,7 +2,8 @@ package redispipe
 
 import (
 	"slices"
-	"strings"
+
+	"github.com/quota/quota/internal/redis/goredis"
 )
 
 // MaxAmount is the most that an increment may add if it is to be summed. With
@@ -31,31 +32,33 @@ func (b *batch) addIncrements(q *nodeQueue, cmds []*Command) {
 		return
 	}
 	for i, c := range cmds {
-		w := b.plain[first+i]
-		if len(w.cmds) == 1 {
-			w.resum()
+		a := b.plain[first+i]
+		if len(a.cmds) == 1 {
+			a.resum()
 		}
-		w.cmds, w.sum = append(w.cmds, c), w.sum+c.amount()
+		a.cmds = append(a.cmds, c)
+		a.sum += c.amount()
 	}
 }
 
-func (w *attempt) resum() {
-	w.sum = 0
-	for _, c := range w.cmds {
-		w.sum += c.amount()
+func (a *attempt) resum() {
+	a.sum = 0
+	for _, c := range a.cmds {
+		a.sum += c.amount()
 	}
-	w.args[len(w.args)-1] = &w.sum
+	a.args[len(a.args)-1] = &a.sum
 }
 
 // recordSum gives each command the total that it would have had in its turn.
-func (w *attempt) recordSum(sent bool, reply any, err error) {
+func (a *attempt) recordSum(sent bool, reply any, err error) {
 	total, isTotal := Integer(reply)
-	overflowed := err != nil && strings.Contains(err.Error(), overflow)
-	for _, c := range slices.Backward(w.cmds) {
+	for _, c := range slices.Backward(a.cmds) {
 		if isTotal && reply != nil {
-			reply, total = total, total-c.amount()
+			reply = total
+			total -= c.amount()
 		}
-		if c.record(sent, reply, err); overflowed {
+		c.record(sent, reply, err)
+		if c.Got(goredis.Overflow) {
 			c.next = sendNow // alone, as some may still fit
 		}
 	}

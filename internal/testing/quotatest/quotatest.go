@@ -28,7 +28,7 @@ func Main(m *testing.M) {
 		goleak.IgnoreAnyFunction("github.com/syndtr/goleveldb/leveldb.(*DB).mpoolDrain"),
 		goleak.IgnoreAnyFunction("github.com/redis/go-redis/v9/internal/pool.(*ConnPool).tryDial"),
 		goleak.IgnoreAnyFunction("github.com/redis/go-redis/v9.(*clusterStateHolder).LazyReload.func1"),
-		goleak.IgnoreAnyFunction("github.com/quota/quota/internal/redis/redispipe.reloadSlots"),
+		goleak.IgnoreAnyFunction("github.com/quota/quota/internal/redis/goredis.reloadSlots"),
 	)
 }
 

@@ -21,11 +21,11 @@ import (
 type Proxy struct {
 	Addr string
 
-	tb     testing.TB
-	target string
-	pumps  sync.WaitGroup
+	tb    testing.TB
+	pumps sync.WaitGroup
 
 	mu          sync.Mutex
+	target      string
 	links       map[*link]bool
 	traffic     Traffic
 	requestLeft int // bytes until a cut; negative for none
@@ -118,6 +118,13 @@ func (p *Proxy) Heal() {
 // RejectNX answers EXPIRE and PEXPIRE with NX as a server before 7.0 does.
 func (p *Proxy) RejectNX() { p.locked(func() { p.rejectNX = true }) }
 
+// SwitchTo breaks every connection, and makes new ones to another server.
+func (p *Proxy) SwitchTo(other *Server) {
+	p.SetDown(true)
+	p.locked(func() { p.target = other.Addr })
+	p.SetDown(false)
+}
+
 // SetDown breaks every connection, now and until it is called with false.
 func (p *Proxy) SetDown(down bool) {
 	p.locked(func() {
@@ -149,7 +156,9 @@ func (l *link) close() {
 }
 
 func (p *Proxy) connect(client net.Conn) {
-	server, err := net.Dial("tcp", p.target)
+	var target string
+	p.locked(func() { target = p.target })
+	server, err := net.Dial("tcp", target)
 	if err != nil {
 		_ = client.Close()
 		return
