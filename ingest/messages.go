@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/input/table"
 	"github.com/quota/quota/internal/text"
 )
 
@@ -22,7 +23,8 @@ type Message struct {
 
 // Messages counts what a queue delivered. Once it returns nil, each message has
 // been counted, skipped or given to [Options.OnReject], and can be acknowledged.
-// It waits for a store that is down until ctx ends.
+// It waits for a store that is down until ctx ends. A message which shows that the
+// others are being misread is an error, and none of the call's messages counts.
 //
 // Ids are remembered for the client's [quota.Options.IDWindow].
 func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
@@ -40,11 +42,16 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 		if m.Source != "" {
 			id = fingerprint{}.with(m.Source).id()
 		}
+		var err error
 		if strings.TrimSpace(r.text) == "" {
-			b.skip(SkipTombstone)
-		} else if err := in.decoder.decode(&b, in.decoder.parse(r), id); errors.Is(err, errSecondTable) {
+			err = in.decoder.tombstone(&b)
+		} else {
+			err = in.decoder.decode(&b, in.decoder.parse(r), id)
+		}
+		if errors.Is(err, errSecondTable) || errors.Is(err, table.ErrContradiction) {
 			return errors.New(b.reject(err).String())
-		} else if err != nil {
+		}
+		if err != nil {
 			b.rejects = append(b.rejects, b.reject(err))
 		}
 		if b.full() {

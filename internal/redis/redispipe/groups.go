@@ -13,8 +13,19 @@ import (
 // ByNode sorts items by the node of their key, keeping their order, and calls
 // work for each node at once, so that a slow node holds up no other.
 func ByNode[T any](ctx context.Context, p *Pipe, items []T, keyOf func(*T) string, work func([]*T)) {
+	if len(items) == 0 {
+		return
+	}
+	if p.only != nil || len(items) == 1 {
+		all := make([]*T, len(items))
+		for i := range items {
+			all[i] = &items[i]
+		}
+		work(all)
+		return
+	}
 	groups := map[*node][]*T{} // under nil are those without one, for work to retry
-	routable := p.only == nil && len(items) > 1
+	routable := true
 	for i := range items {
 		var n *node
 		if routable {

@@ -146,10 +146,11 @@ func dueCommands(cmds []*Command) (due []*Command, pause bool) {
 		if !previousIsDue {
 			continue
 		}
-		if due == nil {
-			due = make([]*Command, 0, len(cmds)-i)
+		if len(due) == i { // As on the first try, all are due so far and need no copy.
+			due = cmds[: i+1 : i+1]
+		} else {
+			due = append(due, c)
 		}
-		due = append(due, c)
 		pause = pause || c.next == sendLater
 		if c.sendState != nil && !c.sendState.mayHaveRun {
 			c.sendState.state.CompareAndSwap(sending, waiting)
@@ -164,7 +165,10 @@ func (p *Pipe) send(ctx context.Context, cmds []*Command) {
 	for len(cmds) > 0 {
 		to, n, err := p.sameNodeRun(ctx, cmds)
 		if err == nil {
-			err = to.queueFor(cmds[:n]).submit(ctx, NewRequest(cmds[:n]...))
+			r := requests.Get().(*Request)
+			r.Load(cmds[:n])
+			err = to.queueFor(cmds[:n]).submit(ctx, r)
+			requests.Put(r)
 		}
 		if err != nil {
 			for _, c := range cmds[:n] {

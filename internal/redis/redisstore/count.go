@@ -106,8 +106,8 @@ func (c *call) countAll(ctx context.Context) {
 // sooner could deadlock two callers, who each hold a claim that the other needs.
 func (c *call) countOnNode(ctx context.Context, form idForm, queues []*queue) {
 	tries := c.pipe.Tries(claimWait)
-	for c.drain(ctx, form, slices.Clone(queues)) {
-		queues = slices.DeleteFunc(queues, func(q *queue) bool { return len(q.deferred) == 0 })
+	for c.drain(ctx, form, queues) {
+		queues = where(queues, func(q *queue) bool { return len(q.deferred) > 0 })
 		if len(queues) == 0 {
 			return
 		}
@@ -120,6 +120,19 @@ func (c *call) countOnNode(ctx context.Context, form idForm, queues []*queue) {
 			q.deferred = nil
 		}
 	}
+}
+
+// where returns the items that are chosen. It allocates nothing if that is all or none.
+func where[T any](items []T, chosen func(T) bool) (kept []T) {
+	if !slices.ContainsFunc(items, func(item T) bool { return !chosen(item) }) {
+		return items
+	}
+	for _, item := range items {
+		if chosen(item) {
+			kept = append(kept, item)
+		}
+	}
+	return kept
 }
 
 // giveUp is for writes whose ids have stayed claimed. They already have their result.
@@ -147,7 +160,7 @@ func (c *call) drain(ctx context.Context, form idForm, queues []*queue) bool {
 				return false
 			}
 		}
-		queues = slices.DeleteFunc(queues, func(q *queue) bool { return len(q.pending) == 0 })
+		queues = where(queues, func(q *queue) bool { return len(q.pending) > 0 })
 	}
 	return true
 }
@@ -160,11 +173,11 @@ func (c *call) countPage(ctx context.Context, form idForm, queues []*queue) (out
 		page[i] = c.nextChange(form, q)
 	}
 	c.begin(page)
-	decided := func() { outage = c.settle(page) }
 	if c.scripts {
-		form.countByScript(ctx, page, decided)
+		form.countByScript(ctx, page)
+		outage = c.settle(page)
 	} else {
-		c.countPlain(ctx, form, page, decided)
+		c.countPlain(ctx, form, page, func() { outage = c.settle(page) })
 	}
 	c.record(form, page)
 	return outage
@@ -206,17 +219,13 @@ func incrementsOf(page []*change) []*increment {
 
 // withSums adds up, for each change, the writes whose ids are absent. It returns the
 // changes that can go on.
-func withSums(page []*change) (going []*change) {
-	going = make([]*change, 0, len(page))
+func withSums(page []*change) []*change {
 	for _, ch := range page {
 		if ch.err == nil {
 			ch.delta, ch.err = ch.sum()
 		}
-		if ch.err == nil {
-			going = append(going, ch)
-		}
 	}
-	return going
+	return where(page, func(ch *change) bool { return ch.err == nil })
 }
 
 func (ch *change) sum() (sum driver.Usage, err error) {

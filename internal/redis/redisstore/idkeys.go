@@ -64,24 +64,22 @@ func (f idKeys) take(ch *change, writes []driver.Write) {
 	f.attach(&ch.increment, &w)
 }
 
-func (f idKeys) countByScript(ctx context.Context, page []*change, decided func()) {
-	f.run(ctx, incrementsOf(page), func() {
-		for _, ch := range page {
-			ch.err = ch.result.Err
-			if ch.result.Duplicate {
-				ch.states[0] = counted
-				ch.delta = driver.Usage{}
-			}
+func (f idKeys) countByScript(ctx context.Context, page []*change) {
+	f.run(ctx, incrementsOf(page), func() {})
+	for _, ch := range page {
+		ch.err = ch.result.Err
+		if ch.result.Duplicate {
+			ch.states[0] = counted
+			ch.delta = driver.Usage{}
 		}
-		decided()
-	})
+	}
 }
 
 func (f idKeys) claim(ctx context.Context, page []*change) {
 	var sets []*redispipe.Command
 	for _, ch := range page {
 		if ch.id != "" {
-			ch.claim = valueClaimPrefix + strconv.FormatInt(ch.token, 10)
+			ch.claim = string(strconv.AppendInt(append(make([]byte, 0, 32), valueClaimPrefix...), ch.token, 10))
 			ch.setID.Load(redispipe.Repeatable|redispipe.Identifies, nil, ch.idKey, append(ch.idArgs[:0], "set", &ch.idKey, &ch.claim, "nx", "px", &ch.idMillis))
 			sets = append(sets, &ch.setID)
 		}
@@ -103,6 +101,9 @@ func (f idKeys) claim(ctx context.Context, page []*change) {
 		} else if ch.err == nil {
 			repeated = append(repeated, ch)
 		}
+	}
+	if repeated == nil {
+		return
 	}
 	for i, read := range f.readIDs(ctx, repeated) {
 		if ch := repeated[i]; read.Reply() == ch.claim {

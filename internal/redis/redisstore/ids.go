@@ -54,9 +54,8 @@ type idForm interface {
 	// take makes ch the next change of its queue.
 	take(ch *change, writes []driver.Write)
 
-	// countByScript sets the state of each id and the result of each change, and then
-	// calls decided.
-	countByScript(ctx context.Context, page []*change, decided func())
+	// countByScript sets the state of each id and the result of each change.
+	countByScript(ctx context.Context, page []*change)
 
 	// claim keeps other writers from the ids of each change, and sets their states.
 	// It may leave that to change.lookup.

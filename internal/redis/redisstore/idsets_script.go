@@ -16,7 +16,7 @@ var addToSetsScript = redispipe.NewScript(scriptPrelude+addToSetsSource, 0)
 
 const scriptChanged = int64(0)
 
-func (f *idSets) countByScript(ctx context.Context, page []*change, decided func()) {
+func (f *idSets) countByScript(ctx context.Context, page []*change) {
 	learnStates(page, func(groups []*idGroup) {
 		f.readClaims(ctx, groups)
 		f.readSets(ctx, groups)
@@ -27,7 +27,6 @@ func (f *idSets) countByScript(ctx context.Context, page []*change, decided func
 	for i, ch := range going {
 		ch.result.Total, ch.err = addToSetsResult(calls[i])
 	}
-	decided()
 }
 
 // scriptCall can be repeated: a call that has run has changed what it checks.

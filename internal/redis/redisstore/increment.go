@@ -95,12 +95,20 @@ func (s *Store) run(ctx context.Context, page []*increment, decided func()) {
 		s.load(inc)
 	}
 	s.allowSums(page)
-	cmds := make([]*redispipe.Command, 0, 3*len(page))
+	var cmds []*redispipe.Command
 	for _, inc := range page {
-		cmds = append(cmds, inc.request.Commands()...)
+		cmds = concat(cmds, inc.request.Commands())
 	}
 	s.pipe.Run(ctx, cmds)
 	s.finish(page, decided)
+}
+
+// concat is append, but a lone write's commands are not copied.
+func concat(cmds, more []*redispipe.Command) []*redispipe.Command {
+	if len(cmds) == 0 {
+		return slices.Clip(more)
+	}
+	return append(cmds, more...)
 }
 
 // summable reports whether inc is a plain write that can be summed with others.

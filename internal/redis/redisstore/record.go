@@ -20,8 +20,8 @@ func (s *Store) record(form idForm, page []*change) {
 		if ch.hasCounted() {
 			ch.marks = form.marks(ch, ch.origin(), false)
 		}
-		cmds = append(cmds, ch.marks...)
-		cmds = append(cmds, ch.holds...)
+		cmds = concat(cmds, ch.marks)
+		cmds = concat(cmds, ch.holds)
 	}
 	later := page
 	if !slices.ContainsFunc(page, (*change).lostContact) {
