@@ -384,3 +384,20 @@ func FuzzDecode(f *testing.F) {
 }
 
 var changeLogs = []string{"testdata/canal.jsonl", "testdata/debezium.jsonl", "testdata/maxwell.jsonl"}
+
+func TestAMessageThatShowsAMisreadingStopsTheConsumer(t *testing.T) {
+	store := newStore(t)
+	err := newJob(t, store, nil, Options{}).Messages(t.Context(), []Message{
+		{"t/0@0", []byte(`{"user":"a","day":"2026-03-01","bytes":5,"action":"upload"}`)},
+		{"t/0@1", []byte(`{"user":"a","day":"2026-03-01","bytes":5,"action":"download"}`)},
+	})
+	require.ErrorContains(t, err, "--where")
+	assert.Empty(t, stored(t, store))
+}
+
+func TestAnEmptyMessageAfterAFlattenedRowIsRejected(t *testing.T) {
+	j := newJob(t, newStore(t), nil, Options{})
+	require.NoError(t, j.Messages(t.Context(), []Message{{"t/0@0", []byte(`{"id":1,"user":"a","day":"2026-03-01","bytes":5}`)}, {"t/0@1", nil}}))
+	require.Len(t, j.rejects, 1)
+	assert.ErrorContains(t, j.rejects[0].Err, "ExtractNewRecordState")
+}
