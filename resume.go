@@ -20,7 +20,7 @@ import (
 //     to sweep the lapsed hold by its id.
 //   - The commit, an event with the name as its id.
 //   - Markers of that commit, since a Store can look at an event id only by
-//     claiming it. A marker is another id, which the commit puts as unsure. A
+//     claiming it. A marker is another id, which the commit puts as unknown. A
 //     write of nothing under it succeeds until then, and is unknown afterwards.
 
 // ErrIDUsed is returned for a named reservation that has been committed. More
@@ -194,7 +194,7 @@ func (r *Reservation) admitNamed(ctx context.Context, want Usage) error {
 	return nil
 }
 
-// markers come in a pair, because a look whose reply is lost can leave one unsure.
+// markers come in a pair, because a look whose reply is lost can leave one unknown.
 func (r *Reservation) markers() (first, second string) {
 	return markerPrefix + r.hash + "1", markerPrefix + r.hash + "2"
 }
@@ -226,7 +226,7 @@ func (r *Reservation) checkUnused(ctx context.Context) error {
 		}
 	}
 	if errors.Is(err, ErrOutcomeUnknown) {
-		return fmt.Errorf("%w: %v", ErrUnavailable, err) //nolint:errorlint // no count is in doubt
+		return fmt.Errorf("%w: %v", ErrUnavailable, err) //nolint:errorlint // it has changed no counter
 	}
 	return err
 }

@@ -21,7 +21,7 @@ import (
 )
 
 // A pending write is kept as one event id in the local store, whose text is the
-// whole write. That is atomic in any Store. The id is unsure until the write is
+// whole write. That is atomic in any Store. The id is unknown until the write is
 // settled, and then expires at once, which is how a Store deletes.
 const (
 	recordPrefix  = "\x00offline"

@@ -28,7 +28,7 @@ var (
 func (s *Store) online() bool { return s.outage.Current() == nil }
 
 // probe reads a counter and then removes a hold that does not exist, which a
-// server that holds back writes does not answer. Neither can be left in doubt.
+// server that holds back writes does not answer. Neither can leave a write unknown.
 func (s *Store) probe(key quota.Key) error {
 	ctx, cancel := context.WithTimeout(context.Background(), probeTimeout)
 	defer cancel()
@@ -79,7 +79,7 @@ func wentAway(ctx context.Context) bool { return errors.Is(context.Cause(ctx), e
 
 // unreached reports whether a call for key has surely done nothing for want of
 // Redis. It goes offline if Redis itself failed. A caller's deadline, a long queue
-// or a doubt only has Redis probed.
+// or an unknown write only has Redis probed.
 func (s *Store) unreached(ctx context.Context, key quota.Key, err error) bool {
 	switch {
 	case err == nil:

@@ -136,7 +136,7 @@ func (r *replayer) replay(page []*entry) error {
 		writes[i] = r.journal.replayed(e)
 	}
 	began := r.view.known.tick()
-	results := r.remote.Apply(context.Background(), writes) // to cancel it would leave the page in doubt
+	results := r.remote.Apply(context.Background(), writes) // to cancel it would leave the page's writes unknown
 	call := r.view.known.since(began)
 
 	trouble := r.diagnose(page, results)

@@ -50,11 +50,11 @@ func (r Record) Encode() []byte {
 	}
 	b := binary.AppendVarint(nil, r.Corrections)
 	for _, s := range r.Shares {
-		var unsure int64
+		var unknown int64
 		if s.Unsure {
-			unsure = 1
+			unknown = 1
 		}
-		for _, n := range []int64{s.Files, s.Bytes, s.Corrections, unsure, int64(len(s.Source))} {
+		for _, n := range []int64{s.Files, s.Bytes, s.Corrections, unknown, int64(len(s.Source))} {
 			b = binary.AppendVarint(b, n)
 		}
 		b = append(b, s.Source...)

@@ -54,7 +54,8 @@ func (p *Pair) ChangeMode(ctx context.Context, to Mode, force bool) (Mode, error
 			return from.Mode, cmp.Or(context.Cause(ctx), fmt.Errorf("%w: %w", ErrBehind, err))
 		}
 	case to != from.Mode:
-		if p.enterMode(to); from.mirror != nil {
+		p.enterMode(to)
+		if from.mirror != nil {
 			from.mirror.drainAndStop(errModeChanged)
 		}
 	}

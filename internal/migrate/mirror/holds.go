@@ -27,12 +27,14 @@ func (o *openHolds) change(user, id string, edit func(*hold)) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	h := o.set.Of(user)[id]
-	if edit(&h); h == (hold{}) {
+	edit(&h)
+	if h == (hold{}) {
 		o.set.Delete(user, id)
 	} else {
 		o.set.Put(user, id, h)
 	}
-	if o.untilPrune--; o.untilPrune < 0 {
+	o.untilPrune--
+	if o.untilPrune < 0 {
 		o.untilPrune = 64 + o.eachLive(func(driver.UserID, hold) {})
 	}
 }
@@ -87,7 +89,9 @@ func (m *mirror) copyHold(ctx context.Context, id driver.UserID) (err error) {
 		now  time.Time
 	)
 	m.holds.change(id.User, id.ID, func(h *hold) {
-		if open, now = h.open, m.holds.now; open.ID != "" {
+		open = h.open
+		now = m.holds.now
+		if open.ID != "" {
 			h.copied = driver.Hold{Until: open.Until} // matches no hold, until the answer comes
 		}
 	})

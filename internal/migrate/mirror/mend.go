@@ -87,7 +87,8 @@ func (m *mirror) mend(ctx context.Context) error {
 		return err
 	}
 	m.lock()
-	m.open, m.closing = backlog{}, m.open
+	m.closing = m.open
+	m.open = backlog{}
 	m.hasUnknownID.Store(false)
 	m.mu.Unlock()
 	return m.clearBacklog(ctx)

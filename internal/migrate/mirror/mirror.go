@@ -121,7 +121,8 @@ func (m *mirror) follow(w driver.Write, result driver.Result) {
 			return
 		}
 	}
-	if m.unsent.Push(queued{Write: w}); m.unsent.Len() >= batchSize {
+	m.unsent.Push(queued{Write: w})
+	if m.unsent.Len() >= batchSize {
 		m.note(func() {})
 	}
 	pace.Wake(m.wakeMender)
@@ -143,7 +144,7 @@ func (m *mirror) runSender() {
 }
 
 // inSender runs job in the sender. When ctx ends first, the job goes on by
-// itself: to cut it short would put other callers' writes in doubt.
+// itself: to cut it short would leave other callers' writes unknown.
 func inSender[T any](ctx context.Context, m *mirror, job func() (T, error)) (none T, err error) {
 	var result T
 	done := make(chan error, 1)

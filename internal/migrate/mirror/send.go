@@ -66,14 +66,17 @@ func (m *mirror) addShares(ctx context.Context, writes []driver.Write) ([]driver
 			places[w.Key], changes = len(changes), append(changes, share.Change{Key: w.Key, Source: link.Leader})
 		}
 		c := &changes[places[w.Key]]
-		if c.Share = c.Share.Plus(w.Delta); !results[i].Duplicate {
+		c.Share = c.Share.Plus(w.Delta)
+		if !results[i].Duplicate {
 			c.Counter = c.Counter.Plus(w.Delta)
 		}
 	}
 	answers := m.shares[1-m.lead].AddShares(ctx, changes)
 	for i, w := range writes {
 		if at := places[w.Key]; results[i].Err == nil {
-			if results[i].Err, results[i].Total = answers[at].Err, answers[at].Total; answers[at].Total == changes[at].Counter {
+			results[i].Err = answers[at].Err
+			results[i].Total = answers[at].Total
+			if answers[at].Total == changes[at].Counter {
 				results[i].Total = w.Delta // as if it alone had made the counter
 			}
 		}
@@ -100,7 +103,7 @@ func (m *mirror) apply(ctx context.Context, writes []driver.Write) []driver.Resu
 }
 
 // outageAmong returns the first error that is about the store, and not about
-// one counter or one id that the store is unsure of.
+// one counter or one id whose write is unknown.
 func outageAmong(ctx context.Context, writes []driver.Write, results []driver.Result) error {
 	for i, result := range results {
 		switch err := result.Err; {

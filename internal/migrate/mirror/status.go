@@ -63,7 +63,8 @@ type stats struct {
 }
 
 func (p *Pair) count(total *atomic.Int64, event string, n int) {
-	if total.Add(int64(n)); n > 0 && p.opts.Observe != nil {
+	total.Add(int64(n))
+	if n > 0 && p.opts.Observe != nil {
 		p.opts.Observe(event, n)
 	}
 }

@@ -134,7 +134,8 @@ func (r Reading) Join(rest []driver.Usage, holds []driver.Hold) []driver.Usage {
 // put makes room by dropping whichever entries the map gives first.
 func (s *shard) put(user string, e *entry) {
 	s.remove(user)
-	if s.bytes += e.size(user); s.entries == nil {
+	s.bytes += e.size(user)
+	if s.entries == nil {
 		s.entries = map[string]*entry{}
 	}
 	for other := range s.entries {

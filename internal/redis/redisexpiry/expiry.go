@@ -203,7 +203,8 @@ func (k *Keeper) Repair(expiries ...Expiry) {
 		return
 	}
 	k.Pipe.Background(func(ctx context.Context) {
-		if expiries = k.SetMissing(ctx, expiries...); len(expiries) == 0 {
+		expiries = k.SetMissing(ctx, expiries...)
+		if len(expiries) == 0 {
 			return
 		}
 		// The first part of a write that was cut off may still be on its way.
@@ -239,7 +240,8 @@ func (k *Keeper) SetMissing(ctx context.Context, expiries ...Expiry) (absent []E
 				absent = append(absent, expiries[i])
 			}
 		}
-		if expiries = k.expire(ctx, missing); len(expiries) == 0 {
+		expiries = k.expire(ctx, missing)
+		if len(expiries) == 0 {
 			return absent
 		}
 	}
