@@ -67,6 +67,17 @@ func (l Limit) unit() Unit {
 	return Unit(unit)
 }
 
+// ResetsAt returns when the period that has now ends, in now's zone. For a limit
+// over several days that is the next midnight, when its oldest day drops out. It is
+// zero for a limit on what is stored.
+func (l Limit) ResetsAt(now time.Time) time.Time {
+	_, last := rule{Limit: l}.period(DayOf(now))
+	if last.IsZero() {
+		return time.Time{}
+	}
+	return last.AddDays(1).Start(now.Location())
+}
+
 // String returns text such as "100 files a day".
 func (l Limit) String() string {
 	switch l.Days {

@@ -97,7 +97,7 @@ func (r *Reservation) admit(ctx context.Context, want Usage) error {
 // place puts hold in the store if it fits in place of r's own.
 func (r *Reservation) place(ctx context.Context, l ledger, hold Hold) error {
 	c, old := r.client, r.hold
-	if hold.Amount.Files < 0 || hold.Amount.Bytes < 0 {
+	if hold.Amount.isNegative() {
 		return invalidf("cannot reserve %+v, which is negative", hold.Amount)
 	}
 	var refusal *LimitError
@@ -224,10 +224,21 @@ func (r *Reservation) Commit(ctx context.Context, actual Usage) (Usage, error) {
 
 // CommitAs is Commit under an event id, for an upload that a client may send
 // again. If the id has counted already, it only frees the room.
-func (r *Reservation) CommitAs(ctx context.Context, id string, actual Usage) (result Result) {
+func (r *Reservation) CommitAs(ctx context.Context, id string, actual Usage) Result {
+	return r.commitAndWarn(ctx, id, actual, Usage{})
+}
+
+// CommitReplacing is Commit for a new version of a file. It counts actual less old,
+// which is negative if the file has become smaller. Both are usually one file.
+func (r *Reservation) CommitReplacing(ctx context.Context, actual, old Usage) (Usage, error) {
+	result := r.commitAndWarn(ctx, "", actual, old)
+	return result.Total, result.Err
+}
+
+func (r *Reservation) commitAndWarn(ctx context.Context, id string, actual, old Usage) (result Result) {
 	c := r.client
 	defer c.opts.Observer.end("commit", c.opts.Observer.begin(), &result.Err)
-	result, warnings := r.count(ctx, cmp.Or(id, r.id), actual)
+	result, warnings := r.count(ctx, cmp.Or(id, r.id), actual, old)
 	for _, w := range warnings {
 		if c.opts.OnWarning != nil {
 			c.opts.OnWarning(ctx, w)
@@ -238,13 +249,13 @@ func (r *Reservation) CommitAs(ctx context.Context, id string, actual Usage) (re
 	return result
 }
 
-func (r *Reservation) count(ctx context.Context, id string, actual Usage) (Result, []Warning) {
+func (r *Reservation) count(ctx context.Context, id string, actual, old Usage) (Result, []Warning) {
 	c := r.client
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {
 	case r.commit == nil:
-		if err := r.firstCommit(ctx, id, actual); err != nil {
+		if err := r.firstCommit(ctx, id, actual, old); err != nil {
 			return Result{Err: err}, nil
 		}
 	case r.commit.result.Err != nil:
@@ -263,18 +274,22 @@ func (r *Reservation) count(ctx context.Context, id string, actual Usage) (Resul
 }
 
 // firstCommit returns an error only if nothing was counted.
-func (r *Reservation) firstCommit(ctx context.Context, id string, actual Usage) error {
+func (r *Reservation) firstCommit(ctx context.Context, id string, actual, old Usage) error {
 	c := r.client
-	if actual.Files < 0 || actual.Bytes < 0 {
+	switch {
+	case actual.isNegative():
 		return invalidf("cannot commit %+v, which is negative", actual)
+	case old.isNegative():
+		return invalidf("cannot replace %+v, which is negative", old)
 	}
+	delta := Usage{actual.Files - old.Files, actual.Bytes - old.Bytes}
 	if err := cmp.Or(validateID(id), ctx.Err()); err != nil {
 		return err
 	}
 	if r.id != "" {
 		r.refresh(ctx)
 	}
-	w := Write{Key: Key{r.user, r.hold.Day}, Delta: actual, ID: id, IDWindow: c.opts.IDWindow, HoldID: r.hold.ID}
+	w := Write{Key: Key{r.user, r.hold.Day}, Delta: delta, ID: id, IDWindow: c.opts.IDWindow, HoldID: r.hold.ID}
 	if id == "" && settlesIDs(c.store) {
 		w.ID, w.IDWindow = r.hold.ID, commitIDWindow
 	}

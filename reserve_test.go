@@ -358,3 +358,17 @@ func TestALostReplyDoesNotUseUpAnID(t *testing.T) {
 	_, err = s.ReserveAs(t.Context(), "u", "id", upload, 0)
 	require.NoError(t, err)
 }
+
+func TestWhenEachKindOfLimitResets(t *testing.T) {
+	zone := time.FixedZone("", 8*60*60)
+	now := time.Date(2028, time.February, 10, 1, 0, 0, 0, zone)
+	for limit, want := range map[quota.Limit]time.Time{
+		quota.MaxFiles(1):            time.Date(2028, time.February, 11, 0, 0, 0, 0, zone),
+		quota.MaxFiles(1).Over(7):    time.Date(2028, time.February, 11, 0, 0, 0, 0, zone),
+		quota.MaxFiles(1).PerMonth(): time.Date(2028, time.March, 1, 0, 0, 0, 0, zone),
+
+		quota.MaxFiles(1).Stored(0, quota.DayOf(now).AddDays(-1)): {},
+	} {
+		assert.Equal(t, want, limit.ResetsAt(now), limit.String())
+	}
+}

@@ -32,3 +32,5 @@ func (u Usage) Sub(v Usage) (Usage, error) {
 	}
 	return diff, nil
 }
+
+func (u Usage) isNegative() bool { return u.Files < 0 || u.Bytes < 0 }

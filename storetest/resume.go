@@ -48,6 +48,19 @@ var resumeTests = []test{
 		}
 		assert.True(f, f.apply(upload("u", objectKey))[0].Duplicate, "it counted under its own id")
 	}},
+	{"ASmallerVersionOfAFileMakesRoom", func(f *fixture) {
+		client := f.limited(quota.MaxBytes(100))
+		f.add("u", usage(1, 60))
+		r := f.reserveAs(client, objectKey, 10)
+		_, err := r.CommitReplacing(f.Context(), usage(1, 10), usage(-1, 0))
+		require.ErrorIs(f, err, quota.ErrInvalid)
+		for _, r := range []*quota.Reservation{r, r, f.resume(objectKey)} {
+			total, err := r.CommitReplacing(f.Context(), usage(1, 10), usage(1, 60))
+			require.NoError(f, err)
+			assert.Equal(f, usage(1, 10), total)
+		}
+		assert.EqualValues(f, 90, f.left(client))
+	}},
 	{"ARefusedRepeatKeepsTheNamedRoom", func(f *fixture) {
 		limit := quota.MaxBytes(100)
 		client := f.limited(limit)
