@@ -36,7 +36,7 @@ var (
 	ErrCorrupt = driver.ErrCorrupt
 
 	// ErrConflict is returned for a [Correction] that another correction, or
-	// the counter's expiry, has overtaken.
+	// the counter's expiry, has overtaken, and for [Progress] whose epoch is over.
 	ErrConflict = driver.ErrConflict
 
 	// ErrSettings is returned by [Client.Check] for a store that is counted in

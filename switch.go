@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/quota/quota/internal/driver"
@@ -62,6 +63,8 @@ type Switch struct {
 	pair   *mirror.Pair
 	logger *slog.Logger
 	close  func() error
+	// progressLead is the store that has the consumers' latest records.
+	progressLead atomic.Int32
 }
 
 var _ Store = (*Switch)(nil)
@@ -91,6 +94,7 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 		Owns: o.Owns, OwnsAll: ownsAll, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
 		TTL: max(leveldb.TTL(), redis.TTL()), SharedFirst: sharedFirst,
 	})
+	s.progressLead.Store(int32(modeRoles[mode].Lead))
 	s.close = sync.OnceValue(func() error {
 		s.pair.Stop()
 		err := s.leader().Close()

@@ -100,6 +100,7 @@ func (s *Switch) changeMode(ctx context.Context, to Mode, force bool) error {
 		return err
 	}
 	from, err := s.pair.ChangeMode(ctx, modeRoles[to], force)
+	s.handOverProgress(ctx, force)
 	if err == nil && modeOf(from) != to {
 		s.logger.Info("quota: the mode has changed", "from", modeOf(from), "to", to, "forced", force)
 	}

@@ -59,14 +59,18 @@ var ErrUnknownCounts = mirror.ErrUnknownCounts
 func (s *Switch) Sync(ctx context.Context) (SyncReport, error) { return s.SyncWith(ctx, Refuse) }
 
 // SyncWith gives the following store all that it lacks of the leading one, under
-// live writes: counters with their remaining expiries, and event ids. It needs
-// the mode [Both] or [BothRedisFirst], and stops if the mode changes. It is safe
+// live writes: counters with their remaining expiries, event ids and the positions of
+// consumers. It needs the mode [Both] or [BothRedisFirst], and stops if the mode changes. It is safe
 // to interrupt and to repeat; with an error, the report says how far it came.
 func (s *Switch) SyncWith(ctx context.Context, resolution Resolution) (SyncReport, error) {
 	if resolution < Refuse || resolution > Overwrite {
 		return SyncReport{}, invalidf("there is no resolution %d", resolution)
 	}
-	report, err := s.pair.Sync(ctx, share.Resolution(resolution))
+	var report mirror.Report
+	err := s.withProgress(ctx, func() (err error) {
+		report, err = s.pair.Sync(ctx, share.Resolution(resolution))
+		return err
+	})
 	switch {
 	case errors.Is(err, mirror.ErrNoFollower):
 		err = invalidf("no store follows in the mode %s, so there is none to sync", s.Mode())

@@ -22,6 +22,7 @@ const (
 	kindEventID   = 'e'
 	kindHolds     = 'h'
 	kindCorrected = 'm'
+	kindProgress  = 'p'
 	kindShares    = 's'
 
 	expirySize = 8
@@ -146,6 +147,8 @@ func userOfKey(b []byte) string {
 		return user
 	case kindHolds:
 		return string(b[1:])
+	case kindProgress:
+		return recordsKey
 	}
 	key, _ := decodeDayKey(b)
 	return key.User

@@ -38,8 +38,9 @@ type Store struct {
 	// A user's lock joins several calls of the keyspace into one step.
 	locks userlock.Table[sync.Mutex, *sync.Mutex]
 
-	// records are under the lock of the user "". A pointer keeps Store comparable.
-	records *map[string]string
+	// These are under the lock of the user "". Pointers keep Store comparable.
+	records  *map[string]string
+	progress *map[string]quota.ProgressRecord
 }
 
 var _ quota.Store = (*Store)(nil)
@@ -55,7 +56,7 @@ func New(opts *Options) (*Store, error) {
 		return nil, fmt.Errorf("%w: %w", quota.ErrInvalid, err)
 	}
 	ttl := min(cmp.Or(o.TTL, quota.DefaultTTL), keyspace.Forever-1)
-	return &Store{keys: keys, ttl: ttl, calls: gate.New(), records: &map[string]string{}}, nil
+	return &Store{keys: keys, ttl: ttl, calls: gate.New(), records: &map[string]string{}, progress: &map[string]quota.ProgressRecord{}}, nil
 }
 
 // TTL implements [quota.Store].

@@ -121,6 +121,10 @@ func (borrowed) Close() error { return nil }
 
 func (b borrowed) Unwrap() quota.Store { return b.ShareStore }
 
+type borrowedWithoutShares struct{ quota.ProgressStore }
+
+func (borrowedWithoutShares) Close() error { return nil }
+
 // source refuses to merge a second source unasked. One that cannot be written
 // can take no identity, and is copied as a store without shares is.
 func (m *migration) source(ctx context.Context, from, to *storeurl.Backend) (quota.Store, error) {
@@ -143,7 +147,8 @@ func (m *migration) source(ctx context.Context, from, to *storeurl.Backend) (quo
 		return nil, fmt.Errorf("%s cannot be given an identity, which its counts need to be told from others: %w", from.URL, readOnly)
 	}
 	m.log.Warn("the source cannot be written, so the target will not remember that the counts are its", "error", readOnly)
-	return struct{ quota.Store }{source}, nil
+	store, _ := quota.As[quota.ProgressStore](source) // as every store of a URL is
+	return borrowedWithoutShares{store}, nil
 }
 
 func (m *migration) sync(ctx context.Context, both *quota.Switch) (quota.SyncReport, error) {

@@ -154,3 +154,6 @@ func IsDenied(err error) bool {
 	return redis.IsAuthError(err) || redis.IsPermissionError(err) ||
 		slices.ContainsFunc(denials, func(prefix string) bool { return redis.HasErrorPrefix(err, prefix) })
 }
+
+// IsForbidden reports whether an ACL keeps the command or its key from a user who has logged in.
+func IsForbidden(err error) bool { return err != nil && redis.IsPermissionError(err) }

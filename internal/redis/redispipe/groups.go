@@ -92,3 +92,29 @@ func (p *Pipe) WriteEach(ctx context.Context, groups [][]*Command, after func())
 	}
 	return cmp.Or(driver.Map(slices.Concat(groups...), (*Command).Failure)...)
 }
+
+// FirstOfEachNode returns the positions of those keys that are the first on their node.
+func (p *Pipe) FirstOfEachNode(ctx context.Context, keys []string) (positions []int, err error) {
+	if err := p.Enter(ctx); err != nil {
+		return nil, err
+	}
+	defer p.Leave()
+	if p.only != nil {
+		return []int{0}, nil
+	}
+	seen := map[*node]bool{}
+	for i, key := range keys {
+		n, err := p.nodeFor(ctx, key)
+		if err != nil {
+			if p.client.IsCluster() {
+				p.client.ReloadSlots()
+			}
+			return nil, Unavailable(err)
+		}
+		if !seen[n] {
+			seen[n] = true
+			positions = append(positions, i)
+		}
+	}
+	return positions, nil
+}

@@ -50,6 +50,11 @@ type identity struct {
 	first, last uint32
 }
 
+// IsSameServer reports whether a later command is known to have run on the same process.
+func (o Origin) IsSameServer(later Origin) bool {
+	return o.node == later.node && (o.node == nil || o.lastedUntil(later.generation))
+}
+
 func (o Origin) isGone() bool {
 	return o.node != nil && !o.lastedUntil(o.node.link.Generation())
 }

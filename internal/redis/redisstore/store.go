@@ -18,7 +18,7 @@
 //	idsets*.go            the form with many ids in a set, see idtree.go and idclaims.go
 //	increment.go          the commands that change one counter
 //
-// Holds, shares and corrections have files of their own, and build on the last.
+// Holds, shares, corrections and progress have files of their own, and build on the last.
 package redisstore
 
 import (
@@ -95,9 +95,10 @@ type Store struct {
 	ttl     time.Duration
 	scripts bool
 
-	forms  [formCount]idForm
-	past   pastdays.Cache
-	tokens atomic.Int64 // tell our own claims and locks from anyone else's
+	forms    [formCount]idForm
+	past     pastdays.Cache
+	progress progressState
+	tokens   atomic.Int64 // tell our own claims and locks from anyone else's
 }
 
 // New returns a Store that owns the pipe of expiry.
