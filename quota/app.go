@@ -71,6 +71,12 @@ func (a *app) run(ctx context.Context, args []string) int {
 	return a.exit(ctx, cmd, args, err)
 }
 
+// storeName returns the URL of a store that has been opened, without its passwords.
+func (a *app) storeName() string {
+	url, _ := a.parseStore() // it was read before
+	return url.String()
+}
+
 // close closes what the command opened, the latest first.
 func (a *app) close() (err error) {
 	for _, closer := range slices.Backward(a.closers) {

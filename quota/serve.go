@@ -65,7 +65,7 @@ func (a *app) serve(cmd *cobra.Command, address, limits string, maxAge time.Dura
 		return err
 	}
 	page, err := quotaweb.New(reader.Client, reader.Store, guard.admits, &quotaweb.Options{
-		Limits: reader.File, MaxAge: maxAge, TempDir: a.getenv("TMPDIR"), Logger: a.log,
+		Limits: reader.File, StoreName: a.storeName(), MaxAge: maxAge, TempDir: a.getenv("TMPDIR"), Logger: a.log,
 	})
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -19,7 +20,10 @@ import (
 	"github.com/quota/quota/internal/testing/servertest"
 )
 
-var screenshots = flag.String("screenshots", "", "write pictures of the page to this `folder`; docs/page.png is one")
+var (
+	screenshots = flag.String("screenshots", "", "write pictures of the page to this `folder`; docs/page.png is one")
+	height      = flag.Int("height", 1040, "the height of those pictures, in `pixels`")
+)
 
 const (
 	tab, enter = browsertest.Tab, browsertest.Enter
@@ -27,8 +31,8 @@ const (
 default: free
 plans:
   free: [100 files/day, 5 GiB/day, 50 GiB/30 days]
-  pro: [1 TiB/month]
-users: {"42": pro, studio-9: pro, "77": [3 files/day, 20 GB/day]}`
+  pro: [100 GiB/day, 1 TiB/month]
+users: {"42": pro, studio-9: pro, "77": [3 files/day, 20 GB/day], small: [100 KB/day]}`
 )
 
 // search uses the keyboard alone, from the top of a page.
@@ -50,8 +54,8 @@ func follow(t *testing.T, b *browsertest.Browser, text string) {
 
 // fits checks the page at the widths of a desktop and a small phone.
 func fits(t *testing.T, b *browsertest.Browser, name string) {
-	for _, width := range []int{960, 320} {
-		b.Resize(width, 790)
+	for _, width := range []int{320, 960} {
+		b.Resize(width, *height)
 		assert.Equal(t, "false", b.Eval(fmt.Sprintf(
 			"document.documentElement.scrollWidth > %d || [...document.querySelectorAll('section')].some(s => s.scrollWidth > s.clientWidth)", width)),
 			"%s scrolls sideways at %d", name, width)
@@ -61,35 +65,68 @@ func fits(t *testing.T, b *browsertest.Browser, name string) {
 	}
 }
 
+// A scene is a browser, and a service on a real Redis with the page at url.
+type scene struct {
+	site
+	b     *browsertest.Browser
+	url   string
+	redis *redistest.Server
+	proxy *redistest.Proxy
+}
+
 func TestInABrowser(t *testing.T) {
-	server := redistest.Start(t)
-	proxy := redistest.StartProxy(server)
-	onRedis := func(t *testing.T, prefix string) site {
-		return newSite(t, quotatest.RedisStore(t, proxy.Client(), quota.RedisOptions{Prefix: prefix, TTL: monthTTL, RetryFor: -1}), plans)
-	}
-	for name, story := range map[string]func(*testing.T, *browsertest.Browser, site){
-		"empty": emptyStore, "search": searchForAUser, "markup": usersStayText,
-		"down": func(t *testing.T, b *browsertest.Browser, s site) { storeIsDown(t, b, s, proxy) },
+	browser := browsertest.Start(t)
+	for name, story := range map[string]func(*testing.T, scene){
+		"keyboard": searchForAUser, "markup": usersStayText, "down": storeIsDown,
+		"periods": eachPeriodHasItsFigures, "place": aLinkKeepsThePlace, "empty": emptyStore, "midnight": justAfterMidnight,
+		"zone": zoneIsRecordedLater, "returns": roomReturns, "holds": holdsTakeTheRoom, "slip": mistypedID,
+		"damage": damagedCounter, "ttl": shortTTL,
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := browsertest.Start(t)
-			story(t, b, onRedis(t, name+":"))
-			for _, complaint := range b.Complaints() {
-				assert.Contains(t, complaint.Message, "status of 503")
+			s := scene{b: browser.For(t), redis: redistest.Start(t)}
+			s.proxy = redistest.StartProxy(s.redis)
+			s.b.Resize(960, 790)
+			s.start(t, quota.RedisOptions{TTL: monthTTL, RetryFor: time.Minute})
+			story(t, s)
+			for _, complaint := range s.b.Complaints() {
+				assert.Regexp(t, "status of (400|503)", complaint.Message)
 			}
+			s.b.Open("about:blank")
 		})
 	}
 }
 
-func emptyStore(t *testing.T, b *browsertest.Browser, s site) {
-	b.Open(s.serve())
-	assert.Regexp(t, `(?s)0 seconds ago.*Nothing is counted on these days.*Nobody has a count`, b.Text("main"))
-	fits(t, b, "empty")
-	search(b, "nobody")
-	assert.Regexp(t, `(?s)100 files/day\s+0% used.*Nothing is held.*Nothing is counted`, b.Text("main"))
+func (s *scene) start(t *testing.T, opts quota.RedisOptions) {
+	s.site = newSite(t, quotatest.RedisStore(t, s.proxy.Client(), opts), plans)
+	s.url = s.serve()
 }
 
-func searchForAUser(t *testing.T, b *browsertest.Browser, s site) {
+// open loads the page, and again while a busy machine keeps the store from answering.
+func (s scene) open(query string) {
+	s.b.Open(s.url + query)
+	s.settle()
+}
+
+func (s scene) settle() {
+	waiting := regexp.MustCompile("scan is under way|did not answer in time")
+	servertest.Await(s.t, "the store to answer", func() error {
+		text := s.b.Text("main")
+		if !waiting.MatchString(text) {
+			return nil
+		}
+		s.b.Reload()
+		return fmt.Errorf("the page says %q", text)
+	})
+}
+
+// click follows the link or button with some text, inside the element with an id.
+func (s scene) click(id, text string) {
+	s.b.Click(fmt.Sprintf("//*[@id=%q]//*[self::a or self::button][.=%q]", id, text))
+	s.settle()
+}
+
+func searchForAUser(t *testing.T, s scene) {
+	b := s.b
 	random := rand.New(rand.NewPCG(1, 2))
 	for i, user := range []string{"42", "studio-9", "alice", "1093", "007", "bob"} {
 		for ago := range 30 {
@@ -103,30 +140,31 @@ func searchForAUser(t *testing.T, b *browsertest.Browser, s site) {
 	_, err := s.client.Reserve(t.Context(), "77", quotatest.Usage(1, 5e8))
 	require.NoError(t, err)
 
-	url := s.serve()
-	b.Open(url)
+	s.open("")
 	s.clock.Advance(2 * time.Minute)
-	b.Open(url)
+	s.open("")
 	assert.Equal(t, "Figures from 2026-03-01 12:00 UTC, 2 minutes ago.", b.Text("#age"))
 	assert.Equal(t, "30", b.Eval("[...document.querySelectorAll('rect')].filter(r => r.getBoundingClientRect().height > 0).length"))
-	assert.Regexp(t, `^1\s+42\s.*GiB.*% of 1 TiB/month`, b.Text("#top tbody"))
+	assert.Regexp(t, `^1\s+42\s.*GiB.*% of 100 GiB/day`, b.Text("#top tbody"))
 	assert.Equal(t, "0", b.Eval("performance.getEntriesByType('resource').length"))
 	fits(t, b, "overview")
 	follow(t, b, "Files")
 	b.Await("document.body.innerText.includes('Top users by files')")
 
+	s.open("")
 	search(b, "77")
-	assert.Regexp(t, `3 files/day\s+no room left\s+Used\s+2 files\s+Held\s+1 file\s+Left\s+0 files\s+More room\s+2026-03-01 12:05 UTC`, b.Text("#limits"))
+	assert.Regexp(t, `3 files/day\s+no room left\s+Used\s+2 files\s+Held\s+1 file\s+Left\s+0 files\s+Returns next\s+1 file at 2026-03-01 12:05 UTC`, b.Text("#limits"))
 	assert.Equal(t, "100", b.Eval("document.querySelector('meter').value"))
 	assert.Regexp(t, `Left\s+16.5 GB`, b.Text("#limits"))
 	assert.Regexp(t, `12:05 UTC\s+476.8 MiB\s+1`, b.Text("#holds"))
 	fits(t, b, "user")
 	follow(t, b, "Each day's figures")
-	assert.Regexp(t, `(?s)2026-03-01\s+2.8 GiB\s+2.*2026-02-20\s+-1.9 GiB\s+-1`, b.Text("#days"))
+	assert.Regexp(t, `(?s)2026-03-01\s+2.8 GiB\s+3,000,000,000\s+2.*2026-02-20\s+-1.9 GiB\s+-2,000,000,000\s+-1`, b.Text("#period"))
 	fits(t, b, "days")
 }
 
-func usersStayText(t *testing.T, b *browsertest.Browser, s site) {
+func usersStayText(t *testing.T, s scene) {
+	b := s.b
 	shown := map[string]string{"new\nline\u202e": `new\nline\u202e`}
 	for _, user := range []string{"<script>", "<script>alert(1)</script>", `"><img src=x>`, "a&by=files#c+d %41", "../..", "007", strings.Repeat("W", 256)} {
 		shown[user] = user
@@ -134,48 +172,46 @@ func usersStayText(t *testing.T, b *browsertest.Browser, s site) {
 	for user := range shown {
 		s.add(user, 0, 1, 1000)
 	}
-	url := s.serve()
 	const markup = "document.querySelectorAll('script, img').length"
-	b.Open(url)
+	s.open("")
 	assert.Equal(t, "0", b.Eval(markup))
 	fits(t, b, "markup")
 	search(b, "<script>")
 	assert.Equal(t, "<script> · quota", b.Eval("document.title"))
 
 	for _, text := range shown {
-		b.Open(url)
-		follow(t, b, text)
-		b.Await("document.querySelector('#limits') != null")
+		s.open("")
+		b.Click("//a[.='" + text + "']")
+		s.settle()
 		assert.Equal(t, "User "+text, b.Text("h1"))
 		assert.Regexp(t, `Used\s+1 file`, b.Text("#limits"), text)
 		assert.Equal(t, "0", b.Eval(markup))
 	}
 }
 
-func storeIsDown(t *testing.T, b *browsertest.Browser, s site, proxy *redistest.Proxy) {
+// The store would go on trying for a minute, so a page that says why has not waited for it.
+func storeIsDown(t *testing.T, s scene) {
+	b := s.b
 	s.add("alice", 0, 1, 1000)
-	url := s.serve()
-	proxy.SetDown(true)
-	defer proxy.SetDown(false)
-	// A loaded machine may show a scan that is under way.
-	reloadUntil := func(text string) {
-		servertest.Await(t, text, func() error {
-			s.clock.Advance(time.Minute)
-			if b.Open(url); !strings.Contains(b.Text("main"), text) {
-				return fmt.Errorf("the page says %q", b.Text("main"))
-			}
-			return nil
-		})
-	}
-	reloadUntil("Cannot read the store.")
+	s.proxy.SetDown(true)
+	b.Open(s.url)
+	assert.Regexp(t, `^Cannot read the store\. .+`, b.Text("[role=alert]"))
 	assert.NotContains(t, b.Text("main"), "Nothing is counted")
 	fits(t, b, "down")
 	search(b, "alice")
-	assert.Regexp(t, `^Cannot show this user.*unavailable`, b.Text("[role=alert]"))
+	assert.Regexp(t, `^Cannot show this user\. .*(unavailable|did not answer)`, b.Text("[role=alert]"))
 
-	proxy.SetDown(false)
-	reloadUntil("alice")
-	proxy.SetDown(true)
-	reloadUntil("Cannot read the store.")
-	assert.Regexp(t, `(?s)minutes ago.*alice`, b.Text("main"))
+	s.proxy.SetDown(false)
+	servertest.Await(t, "the store to be back", func() error {
+		if b.Open(s.url); !strings.Contains(b.Text("main"), "alice") {
+			return fmt.Errorf("the page says %q", b.Text("main"))
+		}
+		return nil
+	})
+
+	s.redis.Hang()
+	defer s.redis.Resume()
+	s.clock.Advance(time.Hour)
+	b.Open(s.url)
+	assert.Regexp(t, `(?s)did not answer in time.*60 minutes ago.*alice`, b.Text("main"), "the old figures stay")
 }

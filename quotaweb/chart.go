@@ -27,20 +27,22 @@ type bar struct {
 	quota.DayUsage
 	X, Y, Width, Height string
 	Negative, Complete  bool
+	InPeriod, Damaged   bool
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.2f%%", 100*share) }
 
-// newChart shows the days up to last, of which days may lack some.
-func newChart(days []quota.DayUsage, last quota.Day, by quota.Unit, complete func(quota.Day) bool) chart {
+// newChart shows the days around a place's period, of which days may lack some.
+func newChart(days []quota.DayUsage, at place, complete func(quota.Day) bool) chart {
 	value, label := func(u quota.Usage) int64 { return u.Bytes }, text.Size
-	if by == quota.Files {
-		value, label = func(u quota.Usage) int64 { return u.Files }, func(n int64) string { return text.Plural(n, "file") }
+	if at.By() == quota.Files {
+		value, label = func(u quota.Usage) int64 { return u.Files }, files
 	}
-	c, first := chart{By: by, Bars: make([]bar, shownDays), Empty: true}, last.AddDays(1-shownDays)
+	period, shown := at.Period(), at.charted()
+	c := chart{By: at.By(), Bars: make([]bar, shown.length()), Empty: true}
 	var highest, lowest int64
-	for _, day := range days {
-		c.Bars[day.Day.Sub(first)].Usage = day.Usage
+	for _, day := range shown.filter(days) {
+		c.Bars[day.Day.Sub(shown.From)].Usage = day.Usage
 		highest, lowest = max(highest, value(day.Usage)), min(lowest, value(day.Usage))
 		c.Empty = c.Empty && day.Usage == quota.Usage{}
 	}
@@ -55,14 +57,16 @@ func newChart(days []quota.DayUsage, last quota.Day, by quota.Unit, complete fun
 	span := max(float64(highest)-float64(lowest), 1)
 	zero := 1 + float64(lowest)/span
 	c.Zero = percent(zero)
+	slots := float64(len(c.Bars))
 	for i := range c.Bars {
 		b := &c.Bars[i]
-		b.Day = first.AddDays(i)
+		b.Day = shown.From.AddDays(i)
+		b.InPeriod = period.has(b.Day)
 		height := math.Abs(float64(value(b.Usage))) / span
 		if height > 0 {
 			height = max(height, thinnest)
 		}
-		b.X, b.Width = percent((float64(i)+gap/2)/shownDays), percent((1-gap)/shownDays)
+		b.X, b.Width = percent((float64(i)+gap/2)/slots), percent((1-gap)/slots)
 		b.Y, b.Height = percent(zero-height), percent(height)
 		if b.Negative = value(b.Usage) < 0; b.Negative {
 			b.Y = c.Zero
@@ -70,15 +74,22 @@ func newChart(days []quota.DayUsage, last quota.Day, by quota.Unit, complete fun
 		b.Complete = complete(b.Day)
 		c.Incomplete = c.Incomplete || !b.Complete
 	}
-	for _, day := range []quota.Day{first, first.AddDays(shownDays / 2), last} {
+	for _, day := range []quota.Day{shown.From, shown.From.AddDays(shown.length() / 2), shown.To} {
 		c.Dates = append(c.Dates, day.Start(time.UTC).Format("2 Jan"))
 	}
 	return c
 }
 
-// Rows returns the bars for a table, the latest first.
+// markDamaged marks the days whose counters cannot be read.
+func (c *chart) markDamaged(days []quota.Day) {
+	for i, b := range c.Bars {
+		c.Bars[i].Damaged = slices.Contains(days, b.Day)
+	}
+}
+
+// Rows returns the period's bars for a table, the latest first.
 func (c chart) Rows() []bar {
-	rows := slices.Clone(c.Bars)
+	rows := slices.DeleteFunc(slices.Clone(c.Bars), func(b bar) bool { return !b.InPeriod })
 	slices.Reverse(rows)
 	return rows
 }

@@ -1,10 +1,16 @@
 package quotaweb_test
 
 import (
+	"bufio"
+	"fmt"
+	"io"
+	"math"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -16,6 +22,7 @@ import (
 	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/limitsfile"
 	"github.com/quota/quota/memstore"
+	"github.com/quota/quota/quotahttp"
 	"github.com/quota/quota/quotaweb"
 )
 
@@ -45,11 +52,11 @@ func newSite(t *testing.T, store quota.Store, limits string) site {
 	s := site{t: t, clock: clocktest.New(), store: store, path: filepath.Join(t.TempDir(), "limits.yaml")}
 	err := os.WriteFile(s.path, []byte(limits), 0o600)
 	require.NoError(t, err)
-	s.limits, err = limitsfile.Load(s.path, store.TTL())
+	s.limits, err = limitsfile.Load(s.path, math.MaxInt64) // as the command does if the TTL is too short
 	require.NoError(t, err)
 	s.client, err = quota.New(store, &quota.Options{Now: s.clock.Now, Limits: s.limits.Limits})
 	require.NoError(t, err)
-	s.Handler, err = quotaweb.New(s.client, store, quotaweb.Loopback, &quotaweb.Options{Limits: s.limits, Logger: quotatest.Quiet})
+	s.Handler, err = quotaweb.New(s.client, store, quotaweb.Loopback, &quotaweb.Options{Limits: s.limits, StoreName: "redis://cache", Logger: quotatest.Quiet})
 	require.NoError(t, err)
 	t.Cleanup(s.Close)
 	return s
@@ -60,13 +67,51 @@ func (s site) add(user string, daysAgo int, files, bytes int64) {
 	require.NoError(s.t, s.store.Add(s.t.Context(), write).Err)
 }
 
-// serve mounts the page below the root, as a service would.
+// serve runs a service that takes uploads under the limits, and has the page below
+// its root.
 func (s site) serve() (url string) {
+	userOf := func(r *http.Request) (string, error) { return r.FormValue("user"), nil }
+	limiter, err := quotahttp.New(s.client, userOf, quotahttp.FailClosed, nil)
+	require.NoError(s.t, err)
+	s.t.Cleanup(func() { limiter.Close() })
 	routes := http.NewServeMux()
-	routes.Handle("/admin/usage", s)
+	routes.Handle(pagePath, s)
+	routes.Handle("PUT /files", limiter.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, err := io.Copy(io.Discard, r.Body); err != nil {
+			w.WriteHeader(http.StatusBadRequest)
+		}
+	})))
 	server := httptest.NewServer(routes)
 	s.t.Cleanup(server.Close)
-	return server.URL + "/admin/usage"
+	return server.URL + pagePath
+}
+
+const pagePath = "/admin/usage"
+
+// startUpload returns once the service at page has reserved room for an upload, or
+// refused it. finish sends the body, and returns the status.
+func (s site) startUpload(page, user string, size int) (finish func() int) {
+	host := strings.TrimSuffix(strings.TrimPrefix(page, "http://"), pagePath)
+	conn, err := net.Dial("tcp", host)
+	require.NoError(s.t, err)
+	s.t.Cleanup(func() { conn.Close() })
+	fmt.Fprintf(conn, "PUT /files?user=%s HTTP/1.1\r\nHost: %s\r\nContent-Length: %d\r\nExpect: 100-continue\r\nConnection: close\r\n\r\n", user, host, size)
+	replies := bufio.NewReader(conn)
+	nextStatus := func() int {
+		reply, err := http.ReadResponse(replies, nil)
+		require.NoError(s.t, err)
+		defer reply.Body.Close()
+		return reply.StatusCode
+	}
+	status := nextStatus()
+	return func() int {
+		if status != http.StatusContinue {
+			return status
+		}
+		_, err := conn.Write(make([]byte, size))
+		require.NoError(s.t, err)
+		return nextStatus()
+	}
 }
 
 func local(method, query string) *http.Request {

@@ -3,33 +3,42 @@ package quotaweb
 import (
 	"context"
 	"net/http"
-	"slices"
-	"strconv"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/report/standing"
 	"github.com/quota/quota/internal/report/top"
-	"github.com/quota/quota/internal/text"
 )
-
-const defaultPeriod = 7
 
 // An overview is the page of all users.
 type overview struct {
-	By      quota.Unit
-	Days    int
-	Periods []int
-
 	Scanning bool
-	Read     int // counters so far
+	Read     int    // counters so far
+	StartsIn string // if the scan waits for the store's rest to end
 
-	// The rest is zero before the first scan has ended.
-	Found   *top.Report
+	// The rest is zero until a scan has answered for the period.
+	Totals  *totals
 	At      time.Time
 	Age     string
-	Chart   chart
 	Leaders []leader
 	Limited bool
+	// Empty says that neither the period nor the recent days have a count. Latest is
+	// then where the store's last counts are, if it has any.
+	Empty  bool
+	Latest *place
+}
+
+// totals are the figures of a period, for all users or for one.
+type totals struct {
+	top.Period
+	Clamped bool
+	// Incomplete says that the period is old enough for counters to have expired.
+	Incomplete bool
+	Chart      chart
+}
+
+func newTotals(days []quota.DayUsage, at place, client *quota.Client) *totals {
+	return &totals{Incomplete: !client.Complete(at.Period().From), Chart: newChart(days, at, client.Complete)}
 }
 
 type leader struct {
@@ -38,34 +47,41 @@ type leader struct {
 	Fullest string
 }
 
-func (h *Handler) showOverview(ctx context.Context, v *view, by quota.Unit, days string) (status int) {
-	state := h.scanner.latest(ctx)
-	o := &overview{By: by, Days: defaultPeriod, Periods: periods, Scanning: state.running, Read: int(h.scanner.read.Load())}
-	if n, _ := strconv.Atoi(days); slices.Contains(periods, n) {
-		o.Days = n
+func (h *Handler) showOverview(ctx context.Context, v *view, reader standing.Reader) (status int) {
+	state := h.scanner.latest(ctx, reader, v.Place)
+	now := reader.Client.Now()
+	o := &overview{Scanning: state.running, Read: int(h.scanner.read.Load())}
+	if state.running && state.starts.After(now) {
+		o.StartsIn = roughly(state.starts.Sub(now))
 	}
-	v.Overview, v.Problem = o, state.err
-	f := state.figures
-	switch {
-	case f == nil && state.err != nil:
-		return http.StatusServiceUnavailable
-	case f == nil:
+	v.Overview = o
+	v.Problem = state.err
+	if state.figures != nil {
+		o.fill(state.figures, v.Place, reader.Client)
 		return http.StatusOK
 	}
-	o.Found, o.At, o.Age = &f.Report, f.at, age(h.reader.Client.Now().Sub(f.at))
-	o.Chart, o.Limited = newChart(f.Days, quota.DayOf(f.at), by, h.reader.Client.Complete), f.fullest != nil
-	for i, user := range f.leaders[ranking{by, o.Days}] {
-		o.Leaders = append(o.Leaders, leader{i + 1, user, f.fullest[user.User]})
+	if v.Problem == nil && o.Read == 0 {
+		v.Problem = v.BadSettings // the scan may go on retrying for long
+	}
+	if v.Problem != nil {
+		return http.StatusServiceUnavailable
 	}
 	return http.StatusOK
 }
 
-func age(d time.Duration) string {
-	switch {
-	case d < 2*time.Minute:
-		return text.Plural(int(max(d, 0)/time.Second), "second")
-	case d < 2*time.Hour:
-		return text.Plural(int(d/time.Minute), "minute")
+func (o *overview) fill(f *figures, at place, client *quota.Client) {
+	found := f.rankings[question{at.Period(), at.By()}]
+	o.Totals = newTotals(f.days, at, client)
+	o.Totals.Period = found.Period
+	o.Totals.Clamped = f.clamped
+	o.At = f.at
+	o.Age = roughly(client.Now().Sub(f.at))
+	o.Limited = f.fullest != nil
+	for i, user := range found.leaders {
+		o.Leaders = append(o.Leaders, leader{i + 1, user, f.fullest[user.User]})
 	}
-	return text.Plural(int(d/time.Hour), "hour")
+	o.Empty = f.empty && found.Users+found.Damaged == 0
+	if o.Empty && !f.latest.IsZero() {
+		o.Latest = new(at.withDates(daysUpTo(f.latest, recentDays)))
+	}
 }

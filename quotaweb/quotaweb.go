@@ -1,7 +1,7 @@
-// Package quotaweb is a read-only page for operators: each day's total, the top
-// users, and one user's days, limits and holds. The command serves it as
-// "quota serve". A service mounts it when it alone can open its store, as with
-// LevelDB, or has its limits in code.
+// Package quotaweb is a read-only page for operators: the totals and top users of a
+// period, and whether one user can upload, with that user's days, limits and holds.
+// The command serves it as "quota serve". A service mounts it when it alone can
+// open its store, as with LevelDB, or has its limits in code.
 //
 // The page has no scripts and loads nothing. Its links are queries on its own
 // address, so it works at any path.
@@ -10,15 +10,18 @@ package quotaweb
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"crypto/sha256"
-	_ "embed"
+	"embed"
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"html/template"
 	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
+	"net/url"
 	"strings"
 	"time"
 
@@ -29,21 +32,23 @@ import (
 )
 
 const (
-	shownDays     = 30
 	defaultMaxAge = 5 * time.Minute
+	// A visit waits this long for the store, and then says what is wrong. The store's
+	// own patience is meant for a failover, and can be half a minute.
+	visitTimeout = 2500 * time.Millisecond
 )
 
 var (
-	//go:embed page.html
-	pageHTML string
+	//go:embed *.html
+	templates embed.FS
 	//go:embed page.css
 	pageCSS string
 
-	page = template.Must(template.New("").Funcs(template.FuncMap{
+	page = template.Must(template.New("page.html").Funcs(template.FuncMap{
 		"css":  func() template.CSS { return template.CSS(pageCSS) },
-		"safe": text.Safe, "size": text.Size, "count": text.Count[int64], "moment": standing.Moment,
-		"plural": text.Plural[int], "files": func(n int64) string { return text.Plural(n, "file") },
-	}).Parse(pageHTML))
+		"safe": text.Safe, "size": text.Size, "count": text.Count[int64], "plural": text.Plural[int],
+		"files": files, "bytes": exactBytes, "users": text.Count[int], "moment": standing.Moment, "cause": cause,
+	}).ParseFS(templates, "*.html"))
 
 	cssHash = sha256.Sum256([]byte(pageCSS))
 	policy  = "default-src 'none'; style-src 'sha256-" + base64.StdEncoding.EncodeToString(cssHash[:]) +
@@ -55,8 +60,12 @@ type Options struct {
 	// Limits is the file that the client takes its limits from, if it does. The
 	// page then has the file's plans and words, and says when it cannot be used.
 	Limits *limitsfile.File
+	// StoreName tells visitors which store they see. It is shown as it is, so leave
+	// passwords out.
+	StoreName string
 	// MaxAge is how long the totals and top users of a scan are shown, before a
-	// visit starts the next. Default 5 minutes. Whatever it is, the store is left
+	// visit starts the next. Default 5 minutes. The next comes sooner after midnight,
+	// for other dates, and while the store is empty. In every case, the store is left
 	// alone for four times as long as the scan took.
 	MaxAge time.Duration
 	// TempDir holds the file that a scan sorts through. Default [os.TempDir].
@@ -67,7 +76,8 @@ type Options struct {
 
 // A Handler serves the page.
 type Handler struct {
-	reader    standing.Reader
+	readers   *standing.Follower
+	storeName string
 	authorize func(*http.Request) bool
 	scanner   *scanner
 	logger    *slog.Logger
@@ -75,6 +85,8 @@ type Handler struct {
 
 // New returns the page for client, whose store is store. authorize decides on
 // every request, and is required. opts may be nil.
+//
+// Days are those of the zone that the store has recorded, or else the client's.
 func New(client *quota.Client, store quota.Store, authorize func(*http.Request) bool, opts *Options) (*Handler, error) {
 	o := *cmp.Or(opts, &Options{})
 	switch {
@@ -84,8 +96,8 @@ func New(client *quota.Client, store quota.Store, authorize func(*http.Request) 
 		return nil, fmt.Errorf("%w: MaxAge cannot be negative", quota.ErrInvalid)
 	}
 	o.MaxAge, o.Logger = cmp.Or(o.MaxAge, defaultMaxAge), cmp.Or(o.Logger, slog.Default())
-	reader := standing.Reader{Client: client, Store: store, File: o.Limits}
-	return &Handler{reader, authorize, newScanner(reader, o), o.Logger}, nil
+	readers := standing.Follow(standing.Reader{Client: client, Store: store, File: o.Limits})
+	return &Handler{readers, o.StoreName, authorize, newScanner(o), o.Logger}, nil
 }
 
 // Close ends a scan that is under way. It leaves the client open.
@@ -109,13 +121,47 @@ func isLoopback(address string) bool {
 
 // A view is what the template shows. It has an Overview or a User.
 type view struct {
-	Search string
-	Zone   string
+	Place     place
+	StoreName string
+	Zone      string
+	// OwnZone is the client's, if the store has recorded another.
+	OwnZone string
+
 	// Problem is why figures are missing or old.
-	Problem  error
-	BadFile  error
+	Problem     error
+	BadFile     error
+	BadSettings error
+	BadDates    error
+
 	Overview *overview
 	User     *userView
+}
+
+// look reads what the page at an address shows.
+func (h *Handler) look(ctx context.Context, query url.Values) (v *view, status int) {
+	ctx, cancel := context.WithTimeout(ctx, visitTimeout)
+	defer cancel()
+	reader, err := h.readers.Reader(ctx)
+	v = &view{StoreName: h.storeName, Zone: reader.Zone().String(), BadSettings: err}
+	if own := h.readers.Own().Zone(); own != reader.Zone() {
+		v.OwnZone = own.String()
+	}
+	if reader.File != nil {
+		v.BadFile = reader.File.Err()
+	}
+	v.Place, v.BadDates = parsePlace(query, reader.Client.Today())
+	if v.Place.User == "" {
+		status = h.showOverview(ctx, v, reader)
+	} else {
+		status = showUser(ctx, v, reader)
+	}
+	if errors.Is(v.Problem, context.DeadlineExceeded) {
+		v.Problem = cmp.Or(v.BadSettings, v.Problem) // the earlier reading may have learnt the cause
+	}
+	if v.BadDates != nil && status == http.StatusOK {
+		status = http.StatusBadRequest
+	}
+	return v, status
 }
 
 // ServeHTTP answers GET and HEAD.
@@ -132,21 +178,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
-	query := r.URL.Query()
-	v, by := view{Search: query.Get("user"), Zone: h.reader.Client.Now().Location().String()}, quota.Bytes
-	if query.Get("by") == string(quota.Files) {
-		by = quota.Files
-	}
-	if h.reader.File != nil {
-		v.BadFile = h.reader.File.Err()
-	}
-	var status int
-	if v.Search == "" {
-		status = h.showOverview(r.Context(), &v, by, query.Get("days"))
-	} else {
-		status = h.showUser(r.Context(), &v, by)
-	}
-
+	v, status := h.look(r.Context(), r.URL.Query())
 	var body bytes.Buffer
 	if err := page.Execute(&body, v); err != nil {
 		h.logger.ErrorContext(r.Context(), "quotaweb: cannot draw the page", "error", err)

@@ -16,6 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/settings"
 	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/quotaweb"
 )
@@ -83,6 +84,79 @@ func TestVisitsShareAScanAndAreToldItsAge(t *testing.T) {
 	})
 }
 
+func TestOtherDatesWaitForTheStoresRest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := &watchedStore{Store: memory(t), results: make(chan error, 1)}
+		s := newSite(t, store, "default: []")
+		s.add("alice", 3, 1, 100)
+		const dates = "?from=2026-02-25&to=2026-02-27"
+		s.get(http.StatusOK, "")
+		s.clock.Advance(time.Minute)
+		store.results <- nil
+		synctest.Wait()
+
+		body := s.get(http.StatusOK, dates)
+		assert.Contains(t, body, "the next starts in 4 minutes")
+		assert.NotContains(t, body, "alice", "figures of other days are no answer")
+		assert.Contains(t, s.get(http.StatusOK, "?days=30"), "alice")
+		assert.EqualValues(t, 1, store.scans.Load())
+
+		store.results <- nil
+		time.Sleep(4 * time.Minute)
+		assert.Contains(t, s.get(http.StatusOK, dates), "alice")
+		assert.EqualValues(t, 2, store.scans.Load())
+	})
+}
+
+// hungStore answers no reading before its caller gives up.
+type hungStore struct{ quota.ShareStore }
+
+func (hungStore) Records(ctx context.Context) (map[string]string, error) {
+	<-ctx.Done()
+	return nil, ctx.Err()
+}
+
+func (hungStore) Range(ctx context.Context, _ string, _, _ quota.Day) ([]quota.Usage, error) {
+	<-ctx.Done()
+	return nil, ctx.Err()
+}
+
+func (hungStore) Scan(ctx context.Context, _, _ quota.Day, _ func([]quota.Counter) error) error {
+	<-ctx.Done()
+	return ctx.Err()
+}
+
+func TestAVisitHearsOfAHungStoreWithinThreeSeconds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newSite(t, hungStore{memory(t).(quota.ShareStore)}, "default: []")
+		for _, query := range []string{"?user=alice", "", "?from=2026-01-01"} {
+			began := time.Now() // on the test's own clock
+			assert.Contains(t, s.get(http.StatusServiceUnavailable, query), "did not answer in time")
+			assert.Less(t, time.Since(began), 3*time.Second)
+		}
+	})
+}
+
+func TestEachKindOfStandingHasItsAnswer(t *testing.T) {
+	yesterday := quotatest.Day(t, "2026-02-28")
+	for want, limits := range map[string][]quota.Limit{
+		"No limit is known for this user":            nil,
+		"Can upload":                                 {quota.MaxFiles(20)},
+		"Can upload only 1 file":                     {quota.MaxFiles(11), quota.MaxBytes(1 << 20)},
+		"Cannot upload until 2026-03-02 00:00 UTC":   {quota.MaxFiles(10)},
+		"Cannot upload until 2026-04-01 00:00 UTC":   {quota.MaxFiles(10), quota.MaxBytes(5000).PerMonth()},
+		"Cannot upload until files are deleted":      {quota.MaxFiles(10), quota.MaxBytes(20_000).Stored(15_000, yesterday)},
+		"Cannot upload until the limits are changed": {quota.MaxFiles(10), quota.MaxBytes(0)},
+	} {
+		store := memory(t)
+		subject := quotatest.On(t, store, limits...)
+		subject.MustAdd("u", quotatest.Uploads(10))
+		page, err := quotaweb.New(subject.Client, store, quotaweb.Loopback, nil)
+		require.NoError(t, err)
+		assert.Contains(t, site{t: t, Handler: page}.get(http.StatusOK, "?user=u"), "<h2>"+want+"</h2>")
+	}
+}
+
 func TestEachPeriodAndUnitHasItsLeader(t *testing.T) {
 	s := newSite(t, memory(t), "default: [10 files/day]")
 	s.add("today", 0, 1, 10)
@@ -91,7 +165,7 @@ func TestEachPeriodAndUnitHasItsLeader(t *testing.T) {
 	s.add("month", 29, 1, 1000)
 	s.add("older", 30, 1, 10_000)
 	for query, want := range map[string]string{"?days=1": "today", "": "week", "?days=30": "month", "?by=files": "many"} {
-		_, links, _ := strings.Cut(s.get(http.StatusOK, query), `href="?user=`)
+		_, links, _ := strings.Cut(s.get(http.StatusOK, query), `user=`)
 		assert.Regexp(t, `^`+want+`"`, links, query)
 	}
 	assert.Contains(t, s.get(http.StatusOK, ""), "90% of 10 files/day")
@@ -101,6 +175,11 @@ func TestMistakesAreExplained(t *testing.T) {
 	s := newSite(t, memory(t), "default: [1 file/day]")
 	assert.Contains(t, s.get(http.StatusBadRequest, "?user="+strings.Repeat("u", 257)), "the most is 256")
 	assert.Contains(t, s.get(http.StatusBadRequest, "?user=%ff"), "not UTF-8")
+	assert.Contains(t, s.get(http.StatusBadRequest, "?from=March"), "Write each as a date like 2026-03-01.")
+	assert.Contains(t, s.get(http.StatusBadRequest, "?from=2020-01-01&user=u"), "the most is 366")
+	s.get(http.StatusOK, "?from=0001-01-01&to=0001-01-01")
+	s.get(http.StatusOK, "?from=9999-12-31&to=9999-12-31&user=u")
+	s.add("alice", 0, 1, 1)
 	assert.Contains(t, s.get(http.StatusOK, "?user=alice+"), `Did you mean <a href="?user=alice">`)
 
 	require.NoError(t, os.WriteFile(s.path, []byte("default: gold"), 0o600))
@@ -115,6 +194,11 @@ func TestLimitsFromCodeAreShownToo(t *testing.T) {
 	s.Handler, err = quotaweb.New(quotatest.On(t, store, quota.MaxBytes(5<<30).Over(7)).Client, store, quotaweb.Loopback, nil)
 	require.NoError(t, err)
 	assert.Contains(t, s.get(http.StatusOK, "?user=alice"), "5 GiB/7 days")
+
+	shanghai, err := time.LoadLocation("Asia/Shanghai")
+	require.NoError(t, err)
+	require.NoError(t, settings.Settings{Zone: shanghai}.Record(t.Context(), store.(quota.ShareStore), true))
+	assert.Regexp(t, "(?s)20:00 CST.*5 GiB/7 days", s.get(http.StatusOK, "?user=alice"))
 	s.Close()
 	assert.Contains(t, s.get(http.StatusServiceUnavailable, ""), "closed")
 }

@@ -2,68 +2,55 @@ package quotaweb
 
 import (
 	"context"
-	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/concurrent/pace"
 	"github.com/quota/quota/internal/report/standing"
-	"github.com/quota/quota/internal/report/top"
 )
 
 const (
-	topUsers = 20
 	// restPerScan bounds the share of time in which a large store is scanned.
 	restPerScan = 4
 	retryAfter  = 10 * time.Second
-	// A visit waits for the start of a scan, in which a small store is read. With
-	// nothing else to show it waits until Redis has been found to be down.
+	// A visit that has older figures to show waits this long for a scan, in which a
+	// small store is read.
 	waitForNewer = time.Second
-	waitForFirst = 8 * time.Second
+	// keptDates is how many of the latest chosen periods each scan answers.
+	keptDates = 8
 )
-
-// periods are the numbers of days, up to today, that have top users.
-var periods = []int{1, 7, shownDays}
-
-// figures are the result of one scan, and never change.
-type figures struct {
-	top.Report
-	at      time.Time // when the scan began
-	leaders map[ranking][]top.User
-	// fullest has each leader's fullest limit, and is nil if none has a limit.
-	fullest map[string]string
-}
-
-type ranking struct {
-	by   quota.Unit
-	days int
-}
 
 // A scanner runs one scan at a time, and only when somebody looks.
 type scanner struct {
-	reader standing.Reader
-	opts   Options
-	life   context.Context
-	stop   context.CancelFunc
-	scans  sync.WaitGroup
-	read   atomic.Int64
+	opts  Options
+	life  context.Context
+	stop  context.CancelFunc
+	scans sync.WaitGroup
+	read  atomic.Int64
 
-	mu      sync.Mutex
-	state   scanState
-	due     time.Time
-	waiting context.Context // ends when the latest scan is no longer worth waiting for
+	mu     sync.Mutex
+	state  scanState
+	chosen []period      // the latest last
+	ended  chan struct{} // closed when the latest scan has
+	// stale is when the latest scan is worth repeating, and rested when the store can
+	// take another.
+	stale, rested time.Time
 }
 
 type scanState struct {
 	figures *figures // the last good ones
 	err     error    // of the latest scan
 	running bool
+	// starts is when the running scan starts to read, which may be after a rest.
+	starts time.Time
 }
 
-func newScanner(reader standing.Reader, opts Options) *scanner {
+func newScanner(opts Options) *scanner {
 	life, stop := context.WithCancel(context.Background())
-	return &scanner{reader: reader, opts: opts, life: life, stop: stop, waiting: life}
+	return &scanner{opts: opts, life: life, stop: stop}
 }
 
 func (s *scanner) close() {
@@ -73,91 +60,102 @@ func (s *scanner) close() {
 	s.scans.Wait()
 }
 
-// latest starts a scan if one is due.
-func (s *scanner) latest(ctx context.Context) scanState {
+// latest starts a scan if one is due, and waits a little for it. The state has no
+// figures unless they answer for the place.
+func (s *scanner) latest(ctx context.Context, reader standing.Reader, at place) scanState {
+	state := s.await(ctx, reader, at)
+	if state.figures == nil && state.err == nil && !state.running {
+		return s.await(ctx, reader, at) // that scan was already under way, for other dates
+	}
+	return state
+}
+
+func (s *scanner) await(ctx context.Context, reader standing.Reader, at place) scanState {
+	state, ended := s.startIfDue(reader, at)
+	if !state.running {
+		return state
+	}
+	var impatient <-chan time.Time
+	if state.figures != nil {
+		impatient = time.After(waitForNewer)
+	}
 	select {
-	case <-s.startIfDue():
+	case <-ended:
+	case <-impatient:
 	case <-ctx.Done():
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.state
+	return s.stateFor(reader, at)
 }
 
-func (s *scanner) startIfDue() (waited <-chan struct{}) {
+// stateFor needs s.mu.
+func (s *scanner) stateFor(reader standing.Reader, at place) scanState {
+	state := s.state
+	if state.figures != nil && !state.figures.answers(at, reader.Zone()) {
+		state.figures = nil
+	}
+	return state
+}
+
+func (s *scanner) startIfDue(reader standing.Reader, at place) (_ scanState, ended <-chan struct{}) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if at.HasDates() {
+		s.chosen = slices.DeleteFunc(s.chosen, func(p period) bool { return p == at.chosen })
+		s.chosen = append(s.chosen, at.chosen)
+		s.chosen = s.chosen[max(len(s.chosen)-keptDates, 0):]
+	}
+	now := reader.Client.Now()
+	unanswered := s.stateFor(reader, at).figures == nil && s.state.err == nil
 	switch {
 	case s.life.Err() != nil:
 		s.state.err = quota.ErrClosed
-	case !s.state.running && !s.reader.Client.Now().Before(s.due):
-		patience := waitForNewer
-		if s.state.figures == nil {
-			patience = waitForFirst
-		}
-		waiting, done := context.WithTimeout(s.life, patience)
-		s.waiting, s.state.running = waiting, true
-		s.read.Store(0)
-		s.scans.Go(func() {
-			defer done()
-			s.run()
-		})
+	case !s.state.running && (unanswered || !now.Before(s.stale)):
+		s.start(reader, max(s.rested.Sub(now), 0))
 	}
-	return s.waiting.Done()
+	return s.stateFor(reader, at), s.ended
 }
 
-func (s *scanner) run() {
-	began := s.reader.Client.Now()
-	found, err := s.scan(began)
-	ended := s.reader.Client.Now()
+// start needs s.mu.
+func (s *scanner) start(reader standing.Reader, rest time.Duration) {
+	ended := make(chan struct{})
+	s.ended = ended
+	s.state.running = true
+	s.state.starts = reader.Client.Now().Add(rest)
+	s.read.Store(0)
+	s.scans.Go(func() {
+		defer close(ended)
+		pace.Sleep(s.life, rest)
+		s.run(reader)
+	})
+}
+
+func (s *scanner) run(reader standing.Reader) {
+	s.mu.Lock()
+	chosen := slices.Clone(s.chosen)
+	s.mu.Unlock()
+
+	began := reader.Client.Now()
+	found, err := s.scan(reader, began, chosen)
+	ended := reader.Client.Now()
 	if err != nil && s.life.Err() == nil {
 		s.opts.Logger.Error("quotaweb: a scan failed", "error", err)
 	}
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.state.running, s.state.err = false, err; err != nil {
-		s.due = ended.Add(max(retryAfter, ended.Sub(began)))
-	} else {
-		s.state.figures, s.due = found, ended.Add(max(s.opts.MaxAge, restPerScan*ended.Sub(began)))
-	}
-}
-
-// scan answers every ranking at once, so that choosing another costs nothing.
-func (s *scanner) scan(now time.Time) (*figures, error) {
-	today := quota.DayOf(now)
-	var queries []top.Query
-	for _, days := range periods {
-		for _, by := range []quota.Unit{quota.Bytes, quota.Files} {
-			queries = append(queries, top.Query{From: today.AddDays(1 - days), By: by, N: topUsers})
-		}
-	}
-	report, err := top.Scan(s.life, s.reader.Store, top.Options{
-		From: today.AddDays(1 - shownDays), To: today, TempDir: s.opts.TempDir,
-		Progress: func(read int) { s.read.Store(int64(read)) },
-	}, queries...)
+	s.state.running = false
+	s.state.err = err
+	took := ended.Sub(began)
 	if err != nil {
-		return nil, err
+		s.stale = ended.Add(max(retryAfter, took))
+		return
 	}
-
-	f := &figures{Report: report, at: now, leaders: map[ranking][]top.User{}}
-	fullest := map[string]string{}
-	for i, query := range queries {
-		f.leaders[ranking{query.By, today.Sub(query.From) + 1}] = report.Leaders[i]
-		for _, leader := range report.Leaders[i] {
-			if fullest[leader.User] != "" {
-				continue
-			}
-			limits, err := s.reader.Limits(s.life, leader.User)
-			if errors.Is(err, quota.ErrUnavailable) { // the others would each wait as long
-				return nil, err
-			}
-			if fullest[leader.User] = standing.Fullest(limits); err != nil {
-				fullest[leader.User] = "unknown" // the user's own page says why
-			}
-			if err != nil || len(limits) > 0 {
-				f.fullest = fullest
-			}
-		}
+	s.state.figures = found
+	s.rested = ended.Add(restPerScan * took)
+	s.stale = ended.Add(max(s.opts.MaxAge, restPerScan*took))
+	if found.empty {
+		s.stale = ended // somebody is waiting to see a first upload
 	}
-	return f, nil
 }

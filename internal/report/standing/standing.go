@@ -86,6 +86,29 @@ func (r Reader) Report(ctx context.Context, user string) (report Report, err err
 	return report, err
 }
 
+// Salvage is for a user whose Report has failed on a damaged counter, or on a limit
+// that the store cannot enforce. It reports on the limits of the file that are not
+// affected, and returns the others apart.
+func (r Reader) Salvage(ctx context.Context, user string) (report Report, unreadable []limitsfile.Limit) {
+	var readable []quota.Limit
+	for _, l := range r.plan(user).Limits {
+		if _, err := r.reportUnder(ctx, user, l.Limit); err != nil {
+			unreadable = append(unreadable, l)
+		} else {
+			readable = append(readable, l.Limit)
+		}
+	}
+	report, _ = r.reportUnder(ctx, user, readable...) // it has what could be read
+	return report, unreadable
+}
+
+func (r Reader) reportUnder(ctx context.Context, user string, limits ...quota.Limit) (report Report, err error) {
+	if r.Client, err = trialClient(r.Store, r.Client.Now, limits...); err != nil {
+		return report, err
+	}
+	return r.Report(ctx, user)
+}
+
 func (r Reader) plan(user string) limitsfile.Plan {
 	if r.File == nil {
 		return limitsfile.Plan{}
@@ -98,10 +121,7 @@ func (r Reader) roomAt(ctx context.Context, user string, l Limit) (time.Time, er
 	if l.Left == l.Max || l.Days == quota.AllDays {
 		return time.Time{}, nil
 	}
-	trial, err := quota.New(readOnly{r.Store}, &quota.Options{
-		Location: r.Client.Now().Location(), Now: r.Client.Now, Logger: slog.New(slog.DiscardHandler),
-		Limits: func(context.Context, string) ([]quota.Limit, error) { return []quota.Limit{l.Limit.Limit}, nil },
-	})
+	trial, err := trialClient(readOnly{r.Store}, r.Client.Now, l.Limit.Limit)
 	if err != nil {
 		return time.Time{}, err
 	}
@@ -110,6 +130,15 @@ func (r Reader) roomAt(ctx context.Context, user string, l Limit) (time.Time, er
 		return refusal.RetryAt, nil
 	}
 	return r.Client.Now(), err // room has come since the first reading
+}
+
+// trialClient returns a client that gives every user the same limits. It counts the
+// days of the zone that now is in.
+func trialClient(store quota.Store, now func() time.Time, limits ...quota.Limit) (*quota.Client, error) {
+	return quota.New(store, &quota.Options{
+		Location: now().Location(), Now: now, Logger: slog.New(slog.DiscardHandler),
+		Limits: func(context.Context, string) ([]quota.Limit, error) { return limits, nil },
+	})
 }
 
 // readOnly judges a reservation, and places no hold.
@@ -145,13 +174,15 @@ func percent(used, most int64) int64 {
 	return p.Int64()
 }
 
-// Fullest returns text such as "82% of 5 GiB/day" for the limit that is used most.
+// Fullest returns text such as "82% of 5 GiB/day" for the limit of which most is
+// used or held.
 func Fullest(limits []Limit) string {
 	if len(limits) == 0 {
 		return "no limit"
 	}
-	l := slices.MaxFunc(limits, func(a, b Limit) int { return cmp.Compare(a.Percent, b.Percent) })
-	return fmt.Sprintf("%d%% of %s", l.Percent, l.Text)
+	share := func(l Limit) int64 { return max(l.Percent, l.Taken()) } // only Percent goes past 100
+	l := slices.MaxFunc(limits, func(a, b Limit) int { return cmp.Compare(share(a), share(b)) })
+	return fmt.Sprintf("%d%% of %s", share(l), l.Text)
 }
 
 // Taken returns the percentage of the limit that is used or held, up to 100.

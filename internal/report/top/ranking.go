@@ -16,13 +16,19 @@ type ranking struct {
 	leaders []User // up to 2N; once trimmed, the first N are in order
 	trimmed bool
 	clamped bool
+	period  Period // its Total is set at the end
+	total   sum
 
 	user string // whose counters are coming
 	sum  sum
 }
 
 func (r *ranking) add(c quota.Counter) {
-	if c.Day.Before(r.From) {
+	if !c.Day.Within(r.From, r.To) {
+		return
+	}
+	if c.Err != nil {
+		r.period.Damaged++
 		return
 	}
 	if c.User != r.user {
@@ -37,6 +43,8 @@ func (r *ranking) endUser() {
 		return
 	}
 	u := User{r.user, r.sum.usage(&r.clamped)}
+	r.period.Users++
+	r.total.addSum(&r.sum)
 	r.sum.reset()
 	if r.trimmed && r.compare(u, r.leaders[r.N-1]) > 0 {
 		return
@@ -52,10 +60,10 @@ func (r *ranking) trim() {
 	r.leaders = r.leaders[:min(r.N, len(r.leaders))]
 }
 
-func (r *ranking) finish() []User {
+func (r *ranking) finish() {
 	r.endUser()
 	r.trim()
-	return r.leaders
+	r.period.Total = r.total.usage(&r.clamped)
 }
 
 func (r *ranking) compare(a, b User) int {
@@ -72,6 +80,11 @@ type sum struct{ files, bytes, term big.Int }
 func (s *sum) add(u quota.Usage) {
 	s.files.Add(&s.files, s.term.SetInt64(u.Files))
 	s.bytes.Add(&s.bytes, s.term.SetInt64(u.Bytes))
+}
+
+func (s *sum) addSum(other *sum) {
+	s.files.Add(&s.files, &other.files)
+	s.bytes.Add(&s.bytes, &other.bytes)
 }
 
 func (s *sum) reset() {

@@ -28,11 +28,20 @@ type Options struct {
 	Progress func(counters int)
 }
 
-// A Query asks for the N heaviest users on the days since From.
+// A Query asks for the N heaviest users of a period.
 type Query struct {
-	From quota.Day
-	By   quota.Unit
-	N    int
+	// From and To are the period's first and last day. A zero one is open.
+	From, To quota.Day
+	By       quota.Unit
+	N        int
+}
+
+// A Period is what all users have on the days of a query.
+type Period struct {
+	Total quota.Usage
+	Users int
+	// Damaged counts the keys that hold no counter, which are left out.
+	Damaged int
 }
 
 // A User is somebody's net total.
@@ -45,6 +54,8 @@ type User struct {
 type Report struct {
 	// Leaders has the answer to each query, the heaviest first, and equals by name.
 	Leaders [][]User
+	// Periods has the totals of each query's days.
+	Periods []Period
 	// Days has the days with a counter, in order.
 	Days  []quota.DayUsage
 	Total quota.Usage
@@ -94,10 +105,15 @@ func summarize(ctx context.Context, counters *extsort.Iterator[quota.Counter], q
 		if counter.Key == last {
 			continue
 		}
-		if last = counter.Key; counter.Err != nil {
-			r.Damaged++
+		last = counter.Key
+		if counter.Err == nil && counter.Usage == (quota.Usage{}) {
+			continue
 		}
-		if counter.Err != nil || counter.Usage == (quota.Usage{}) {
+		for i := range rankings {
+			rankings[i].add(counter)
+		}
+		if counter.Err != nil {
+			r.Damaged++
 			continue
 		}
 		if counter.User != lastUser {
@@ -108,16 +124,15 @@ func summarize(ctx context.Context, counters *extsort.Iterator[quota.Counter], q
 		}
 		days[counter.Day].add(counter.Usage)
 		total.add(counter.Usage)
-		for i := range rankings {
-			rankings[i].add(counter)
-		}
 	}
 	if err := ctx.Err(); err != nil {
 		return Report{}, err
 	}
 
 	for i := range rankings {
-		r.Leaders = append(r.Leaders, rankings[i].finish())
+		rankings[i].finish()
+		r.Leaders = append(r.Leaders, rankings[i].leaders)
+		r.Periods = append(r.Periods, rankings[i].period)
 		r.Clamped = r.Clamped || rankings[i].clamped
 	}
 	for _, day := range slices.SortedFunc(maps.Keys(days), quota.Day.Compare) {
@@ -125,4 +140,15 @@ func summarize(ctx context.Context, counters *extsort.Iterator[quota.Counter], q
 	}
 	r.Total = total.usage(&r.Clamped)
 	return r, counters.Err()
+}
+
+// Sum returns the total of some days. If that is outside int64, it is the nearest
+// that is not, and clamped is true.
+func Sum(days []quota.DayUsage) (total quota.Usage, clamped bool) {
+	var s sum
+	for _, day := range days {
+		s.add(day.Usage)
+	}
+	total = s.usage(&clamped)
+	return total, clamped
 }

@@ -46,11 +46,13 @@ func TestLeadersAreThoseOfAFullSortThoughCountersComeTwice(t *testing.T) {
 		counters := rapid.SliceOfDistinct(rapid.Custom(func(t *rapid.T) quota.Counter {
 			return counter(fmt.Sprint(rapid.IntRange(0, 30).Draw(t, "user")), rapid.IntRange(0, 3).Draw(t, "day"), 1, rapid.Int64Range(-5, 5).Draw(t, "bytes"))
 		}), func(c quota.Counter) quota.Key { return c.Key }).Draw(t, "counters")
-		query := Query{firstDay.AddDays(1), rapid.SampledFrom([]quota.Unit{quota.Files, quota.Bytes}).Draw(t, "by"), rapid.IntRange(1, 8).Draw(t, "n")}
+		query := Query{firstDay.AddDays(1), firstDay.AddDays(2), rapid.SampledFrom([]quota.Unit{quota.Files, quota.Bytes}).Draw(t, "by"), rapid.IntRange(1, 8).Draw(t, "n")}
 
 		users := map[string]User{}
+		var total quota.Usage
 		for _, c := range counters {
-			if u := users[c.User]; c.Day != firstDay {
+			if u := users[c.User]; c.Day == query.From || c.Day == query.To {
+				total = quota.Usage{Files: total.Files + c.Files, Bytes: total.Bytes + c.Bytes}
 				users[c.User] = User{c.User, quota.Usage{Files: u.Files + c.Files, Bytes: u.Bytes + c.Bytes}}
 			}
 		}
@@ -60,6 +62,7 @@ func TestLeadersAreThoseOfAFullSortThoughCountersComeTwice(t *testing.T) {
 		report, err := Scan(t.Context(), pages{pages: [][]quota.Counter{counters, counters[:len(counters)/2]}}, Options{}, query)
 		require.NoError(t, err)
 		assert.Equal(t, want[:min(query.N, len(want))], report.Leaders[0])
+		assert.Equal(t, Period{Total: total, Users: len(users)}, report.Periods[0])
 		assert.EqualValues(t, len(counters), report.Total.Files)
 	})
 }
@@ -74,6 +77,7 @@ func TestTotalsDamageAndOverflow(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, Report{
 		Leaders: [][]User{{{"a", quota.Usage{Files: 1, Bytes: math.MaxInt64 - 5}}, {"b", quota.Usage{Files: 2, Bytes: 3}}}},
+		Periods: []Period{{Total: quota.Usage{Files: 3, Bytes: math.MaxInt64 - 2}, Users: 2, Damaged: 1}},
 		Days: []quota.DayUsage{
 			{Day: firstDay, Usage: page[0].Usage}, {Day: page[1].Day, Usage: quota.Usage{Files: 3, Bytes: 8}}, {Day: page[2].Day, Usage: page[2].Usage},
 		},

@@ -68,6 +68,9 @@ func Start(tb testing.TB) *Browser {
 	return b
 }
 
+// For returns the same browser for a subtest, which spares it the time of a start.
+func (b *Browser) For(tb testing.TB) *Browser { return &Browser{tb, b.url, b.client} }
+
 func (b *Browser) try(method, path string, params object, result any) error {
 	var body bytes.Buffer
 	if params != nil {
@@ -104,6 +107,9 @@ func (b *Browser) post(path string, params object, result any) {
 // Open loads a page.
 func (b *Browser) Open(url string) { b.post("/url", object{"url": url}, nil) }
 
+// Reload loads the page again.
+func (b *Browser) Reload() { b.post("/refresh", object{}, nil) }
+
 // Resize sets the size of the page, in CSS pixels.
 func (b *Browser) Resize(width, height int) {
 	b.post("/goog/cdp/execute", object{"cmd": "Emulation.setDeviceMetricsOverride", "params": object{
@@ -118,6 +124,19 @@ func (b *Browser) Press(keys string) {
 		actions = append(actions, object{"type": "keyDown", "value": string(key)}, object{"type": "keyUp", "value": string(key)})
 	}
 	b.post("/actions", object{"actions": []object{{"type": "key", "id": "keyboard", "actions": actions}}}, nil)
+}
+
+// Click clicks the first element that matches an XPath, and waits for the page that
+// this loads.
+func (b *Browser) Click(xpath string) {
+	b.tb.Helper()
+	var found map[string]string // of one entry, whose value is the element's id
+	b.post("/element", object{"using": "xpath", "value": xpath}, &found)
+	b.Eval("window.beforeClick = true")
+	for _, id := range found {
+		b.post("/element/"+id+"/click", object{}, nil)
+	}
+	b.Await("!window.beforeClick")
 }
 
 // Eval returns the value of a JavaScript expression, as text. It fails the test
