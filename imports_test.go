@@ -20,7 +20,7 @@ var layers = [][]string{
 	{"internal/migrate"},
 	{"internal/redis", "reaper"},
 	{"."},
-	{"internal/localshare", "internal/input"},
+	{"internal/localshare", "internal/input", "internal/web"},
 	{public, "internal/report"},
 	{"internal/cli"},
 	{"quota", "examples", "bench", "storetest", "internal/testing"},

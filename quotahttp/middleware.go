@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/web/problem"
 )
 
 // A Policy says what becomes of uploads while the store is down.
@@ -156,11 +157,11 @@ func (m *Middleware) serve(w http.ResponseWriter, original *http.Request, next h
 	defer removeForm(r, original)
 	user, err := m.user(r)
 	if err != nil || user == "" {
-		m.refuse(w, r, d, problem{Status: http.StatusUnauthorized, Detail: "The request names no known user."})
+		m.refuse(w, r, d, problem.Problem{Status: http.StatusUnauthorized, Detail: "The request names no known user."})
 		return
 	}
 	if err := (quota.Key{User: user, Day: m.client.Today()}).Validate(); err != nil {
-		m.refuse(w, r, d, problem{Status: http.StatusBadRequest, Detail: err.Error()})
+		m.refuse(w, r, d, problem.Problem{Status: http.StatusBadRequest, Detail: err.Error()})
 		return
 	}
 	for outer := range uploadsOf(r) {

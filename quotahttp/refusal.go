@@ -5,56 +5,31 @@ import (
 	"errors"
 	"net/http"
 	"strconv"
-	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/web/problem"
 )
-
-// A problem is a refusal, in the format of RFC 9457.
-type problem struct {
-	Title  string `json:"title"`
-	Status int    `json:"status"`
-	Detail string `json:"detail"`
-	*quota.Allowance
-	Want    int64     `json:"want,omitzero"`
-	RetryAt time.Time `json:"retry_at,omitzero"`
-}
 
 // problemOf keeps the text of other errors than a limit's from the client, as
 // it names servers.
-func problemOf(err error) problem {
-	over, refused := errors.AsType[*quota.LimitError](err)
-	if !refused {
-		p := problem{Status: http.StatusInternalServerError, Detail: "The upload limits could not be checked."}
-		if down(err) {
-			p.Status = http.StatusServiceUnavailable
-		}
-		return p
+func problemOf(err error) problem.Problem {
+	if over, refused := errors.AsType[*quota.LimitError](err); refused {
+		return problem.Refusal(over)
 	}
-	p := problem{
-		Status: http.StatusTooManyRequests, Detail: over.Error(),
-		Allowance: &over.Allowance, Want: over.Want, RetryAt: over.RetryAt,
-	}
-	if over.RetryAt.IsZero() {
-		p.Status = http.StatusRequestEntityTooLarge
+	p := problem.Problem{Status: http.StatusInternalServerError, Detail: "The upload limits could not be checked."}
+	if down(err) {
+		p.Status = http.StatusServiceUnavailable
 	}
 	return p
 }
 
 // refuse answers r with p, and leaves the rest of its body to d.
-func (m *Middleware) refuse(w http.ResponseWriter, r *http.Request, d *drain, p problem) {
+func (m *Middleware) refuse(w http.ResponseWriter, r *http.Request, d *drain, p problem.Problem) {
 	header := w.Header()
-	switch p.Status {
-	case http.StatusUnauthorized:
-		if header.Get("WWW-Authenticate") == "" {
-			header.Set("WWW-Authenticate", m.opts.Challenge)
-		}
-	case http.StatusTooManyRequests:
-		seconds := (p.RetryAt.Sub(m.client.Now()) + time.Second - 1) / time.Second
-		header.Set("Retry-After", strconv.FormatInt(max(int64(seconds), 1), 10))
-	case http.StatusServiceUnavailable:
-		header.Set("Retry-After", "10") // a little over a usual failover
+	if p.Status == http.StatusUnauthorized && header.Get("WWW-Authenticate") == "" {
+		header.Set("WWW-Authenticate", m.opts.Challenge)
 	}
+	p.SetRetryAfter(header, m.client.Now())
 	if r.Header.Get(tusHeader) != "" {
 		header.Set(tusHeader, tusVersion)
 	}
@@ -65,8 +40,7 @@ func (m *Middleware) refuse(w http.ResponseWriter, r *http.Request, d *drain, p 
 	if refuseCall(w, r, p) {
 		return
 	}
-	p.Title = http.StatusText(p.Status)
-	send(w, p.Status, "application/problem+json", jsonOf(p))
+	send(w, p.Status, problem.ContentType, p.JSON())
 }
 
 func jsonOf(value any) []byte {

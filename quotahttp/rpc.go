@@ -10,6 +10,8 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+
+	"github.com/quota/quota/internal/web/problem"
 )
 
 const grpcStatusHeader = "Grpc-Status"
@@ -120,7 +122,7 @@ type connectError struct {
 
 // refuseCall answers with p if r is a call, and reports whether it is. Its
 // client would take a plain 429 for an outage, and try again.
-func refuseCall(w http.ResponseWriter, r *http.Request, p problem) bool {
+func refuseCall(w http.ResponseWriter, r *http.Request, p problem.Problem) bool {
 	code := codeOfRefusal(p.Status)
 	failure := &connectError{Code: code.name, Message: p.Detail}
 	contentType := r.Header.Get("Content-Type")
