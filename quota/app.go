@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/internal/settings"
 )
 
@@ -34,6 +35,7 @@ type app struct {
 
 	storeURL  string
 	mirrorURL string
+	mode      quota.Mode // of --store and --mirror
 	zone      *time.Location
 	json      bool
 	logLevel  slog.LevelVar
@@ -42,12 +44,16 @@ type app struct {
 	settings settings.Settings
 	copies   bool // the command works on two stores that its arguments name
 
+	// A service runs for long, and has its stores report to observer.
+	isService bool
+	observer  quota.Observer
+
 	started bool // the command line was accepted
 	closers []func() error
 }
 
 func newApp(sys system) *app {
-	a := &app{system: sys, console: newConsole(sys), zone: time.UTC}
+	a := &app{system: sys, console: newConsole(sys), zone: time.UTC, mode: quota.Both}
 	a.stdout, a.stderr = writerFunc(a.console.writeResult), writerFunc(a.console.writeLog)
 	a.log = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: &a.logLevel}))
 	return a

@@ -83,6 +83,10 @@ func TestServeWithAToken(t *testing.T) {
 		assert.Regexp(t, want, fetch(t, url, func(r *http.Request) { r.SetBasicAuth("support", token) }))
 		assert.Regexp(t, want, fetch(t, url, func(r *http.Request) { r.Header.Set("Authorization", "Bearer "+token) }))
 	}
+	assert.Regexp(t, "^200", fetch(t, url, func(r *http.Request) {
+		r.Host = "quota.example" // as behind a proxy that keeps it
+		r.SetBasicAuth("support", "s3cret")
+	}))
 	taken := strings.TrimSuffix(strings.TrimPrefix(url, "http://"), "/")
 	assert.Contains(t, c.exits(exitFailed, "serve", "--listen", taken).stderr, "Choose another address")
 }
@@ -96,4 +100,8 @@ func TestAnyOtherAddressNeedsAToken(t *testing.T) {
 	assert.False(t, guard.admits(r))
 	r.SetBasicAuth("", "s3cret")
 	assert.True(t, guard.admits(r))
+
+	r.Host = "localhost"
+	r.RemoteAddr = "127.0.0.1:1234"
+	assert.False(t, pageGuard{}.admits(r), "with --api and no token of its own, the page is off")
 }

@@ -52,7 +52,7 @@ func (a *app) connect(ctx context.Context, how access) (*connection, error) {
 			return nil, err
 		}
 	}
-	c.client, err = quota.New(c.store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log})
+	c.client, err = quota.New(c.store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log, Observer: a.observer})
 	return c, err
 }
 
@@ -88,7 +88,7 @@ func (a *app) open(ctx context.Context, url *storeurl.URL, how access) (*storeur
 }
 
 func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, error) {
-	backend, err := url.Open(storeurl.Options{MustExist: how == mustExist, Now: a.now, Logger: a.log})
+	backend, err := url.Open(storeurl.Options{MustExist: how == mustExist, Now: a.now, Logger: a.log, Observer: a.observer})
 	switch {
 	case errors.Is(err, leveldbstore.ErrLocked):
 		return nil, fmt.Errorf("%w\nLevelDB admits one process at a time. Stop that process, or work through it: "+

@@ -11,95 +11,104 @@
 package quotaadmin
 
 import (
-	"context"
-	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/web/secret"
 )
 
 const maxForm = 4 << 10
 
-type handler struct {
-	sw *quota.Switch
+// Controls are the routes of one Switch, and its syncs in the background.
+type Controls struct {
+	sw        *quota.Switch
+	authorize func(*http.Request) bool
+	routes    http.ServeMux
+	origins   http.CrossOriginProtection
 
-	mu        sync.Mutex
-	syncState string
-	syncError string
-	stop      context.CancelFunc // ends the latest sync
-	stopped   chan struct{}
+	mu             sync.Mutex
+	sync           *syncRun // the latest, or nil
+	leftToOperator bool     // CatchUp starts no sync
 }
 
-// New returns the handler, for a port that only operators reach. Below the root
-// of a server, mount it with [http.StripPrefix]. authorize decides on every
-// request, and is required. A sync that it started ends when sw is closed.
+// New is [NewControls] for a service that does not call [Controls.CatchUp].
 func New(sw *quota.Switch, authorize func(*http.Request) bool) (http.Handler, error) {
+	controls, err := NewControls(sw, authorize)
+	if err != nil {
+		return nil, err
+	}
+	return controls, nil
+}
+
+// NewControls returns the handler, for a port that only operators reach. Below the
+// root of a server, mount it with [http.StripPrefix]. authorize decides on every
+// request, and is required. A sync that it started ends when sw is closed.
+func NewControls(sw *quota.Switch, authorize func(*http.Request) bool) (*Controls, error) {
 	if sw == nil || authorize == nil {
 		return nil, fmt.Errorf("%w: the admin handler needs a Switch and an authorisation function", quota.ErrInvalid)
 	}
-	h, routes := &handler{sw: sw, syncState: "none"}, http.NewServeMux()
-	routes.HandleFunc("GET /{$}", h.getStatus)
-	routes.HandleFunc("GET /status", h.getStatus)
-	routes.HandleFunc("POST /mode", h.setMode)
-	routes.HandleFunc("POST /sync", h.startSync)
-	routes.HandleFunc("DELETE /sync", h.stopSync)
-	routes.HandleFunc("POST /finish", h.finish)
+	c := &Controls{sw: sw, authorize: authorize}
+	c.routes.HandleFunc("GET /{$}", c.getStatus)
+	c.routes.HandleFunc("GET /status", c.getStatus)
+	c.routes.HandleFunc("POST /mode", c.setMode)
+	c.routes.HandleFunc("POST /sync", c.startSync)
+	c.routes.HandleFunc("DELETE /sync", c.stopSync)
+	c.routes.HandleFunc("POST /finish", c.finish)
+	return c, nil
+}
 
+// ServeHTTP answers the routes.
+func (c *Controls) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	// Another site must not act through an operator's browser, which may pass
 	// authorize by its cookies or its address.
-	origins := http.NewCrossOriginProtection()
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if origins.Check(r) != nil || !authorize(r) {
-			fail(w, http.StatusForbidden, errors.New("not authorised"))
-			return
-		}
-		routes.ServeHTTP(w, r)
-	}), nil
+	if c.origins.Check(r) != nil || !c.authorize(r) {
+		fail(w, http.StatusForbidden, errors.New("not authorised"))
+		return
+	}
+	c.routes.ServeHTTP(w, r)
 }
 
 // BearerToken authorises requests with the header "Authorization: Bearer token".
 // An empty token authorises none.
-func BearerToken(token string) func(*http.Request) bool {
-	want := sha256.Sum256([]byte(token))
-	return func(r *http.Request) bool {
-		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		got := sha256.Sum256([]byte(given)) // of one length, so that timing tells nothing
-		return token != "" && strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(got[:], want[:]) == 1
-	}
-}
+func BearerToken(token string) func(*http.Request) bool { return secret.New(token).IsBearerOf }
 
-func (h *handler) getStatus(w http.ResponseWriter, _ *http.Request) { h.answer(w, http.StatusOK) }
+func (c *Controls) getStatus(w http.ResponseWriter, _ *http.Request) { c.answer(w, http.StatusOK) }
 
 // setMode answers when the change is made. A client that hangs up calls it off.
-func (h *handler) setMode(w http.ResponseWriter, r *http.Request) {
+func (c *Controls) setMode(w http.ResponseWriter, r *http.Request) {
 	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
 	mode, force, err := readModeForm(r)
 	if err != nil {
 		fail(w, http.StatusBadRequest, err)
 		return
 	}
-	change := h.sw.SetModeContext
+	change := c.sw.SetModeContext
 	if force {
-		change = h.sw.ForceMode
+		change = c.sw.ForceMode
 	}
-	h.await(w, func() error { return change(r.Context(), mode) })
+	c.await(w, func() error {
+		before := c.sw.Mode()
+		err := change(r.Context(), mode)
+		if c.sw.Mode() != before {
+			c.leaveToOperator(false)
+		}
+		return err
+	})
 }
 
-func (h *handler) finish(w http.ResponseWriter, r *http.Request) {
-	h.await(w, func() error { return h.sw.Finish(r.Context()) })
+func (c *Controls) finish(w http.ResponseWriter, r *http.Request) {
+	c.await(w, func() error { return c.sw.Finish(r.Context()) })
 }
 
 // await answers when step is done. Going through a store can outlast the
 // server's timeouts, though not every writer has deadlines to lift.
-func (h *handler) await(w http.ResponseWriter, step func() error) {
+func (c *Controls) await(w http.ResponseWriter, step func() error) {
 	controller := http.NewResponseController(w)
 	_, _ = controller.SetReadDeadline(time.Time{}), controller.SetWriteDeadline(time.Time{})
 	switch err := step(); {
@@ -108,7 +117,7 @@ func (h *handler) await(w http.ResponseWriter, step func() error) {
 	case err != nil:
 		fail(w, http.StatusServiceUnavailable, err)
 	default:
-		h.answer(w, http.StatusOK)
+		c.answer(w, http.StatusOK)
 	}
 }
 
@@ -128,80 +137,16 @@ func readModeForm(r *http.Request) (mode quota.Mode, force bool, err error) {
 	return mode, force, err
 }
 
-var resolutions = map[string]quota.Resolution{"": quota.Refuse, "adopt": quota.Adopt, "add": quota.AddOnTop, "overwrite": quota.Overwrite}
-
-func (h *handler) startSync(w http.ResponseWriter, r *http.Request) {
-	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-	resolution, known := resolutions[r.FormValue("existing")]
-	if !known {
-		fail(w, http.StatusBadRequest, errors.New("existing must be adopt, add or overwrite"))
-		return
-	}
-	if err := h.launchSync(resolution); err != nil {
-		fail(w, http.StatusConflict, err)
-		return
-	}
-	h.answer(w, http.StatusAccepted)
-}
-
-func (h *handler) launchSync(resolution quota.Resolution) error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.syncState == "running" {
-		return errors.New("a sync is running already")
-	}
-	if len(h.sw.Stores()) < 2 {
-		return fmt.Errorf("no store follows in the mode %s, so there is none to sync", h.sw.Mode())
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	h.syncState, h.syncError, h.stop, h.stopped = "running", "", stop, make(chan struct{})
-	go h.runSync(ctx, resolution)
-	return nil
-}
-
-func (h *handler) runSync(ctx context.Context, resolution quota.Resolution) {
-	_, err := h.sw.SyncWith(ctx, resolution)
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	switch {
-	case err == nil:
-		h.syncState = "done"
-	case ctx.Err() != nil:
-		h.syncState = "stopped"
-	case errors.Is(err, quota.ErrUnknownCounts):
-		h.syncState, h.syncError = "failed", err.Error()+" (send existing=adopt, existing=add or existing=overwrite)"
-	default:
-		h.syncState, h.syncError = "failed", err.Error()
-	}
-	h.stop()
-	close(h.stopped)
-}
-
-func (h *handler) stopSync(w http.ResponseWriter, r *http.Request) {
-	h.mu.Lock()
-	stop, stopped := h.stop, h.stopped
-	h.mu.Unlock()
-	if stop != nil {
-		stop()
-		select {
-		case <-stopped:
-		case <-r.Context().Done():
-		}
-	}
-	h.answer(w, http.StatusOK)
-}
-
 type status struct {
 	quota.SwitchStatus
 	SyncState string `json:"sync_state"`
 	SyncError string `json:"sync_error,omitempty"`
 }
 
-func (h *handler) answer(w http.ResponseWriter, code int) {
-	h.mu.Lock()
-	s := status{SyncState: h.syncState, SyncError: h.syncError}
-	h.mu.Unlock()
-	s.SwitchStatus = h.sw.Status() // after the state, so that "done" has the last report
+func (c *Controls) answer(w http.ResponseWriter, code int) {
+	var s status
+	s.SyncState, s.SyncError = c.latestSync().state()
+	s.SwitchStatus = c.sw.Status() // after the state, so that "done" has the last report
 	writeJSON(w, code, s)
 }
 

@@ -38,7 +38,7 @@ func Example() {
 	// Output: 1 <nil>
 }
 
-// series returns the value of each counter and the sum of each histogram.
+// series returns the value of each counter and gauge, and the sum of each histogram.
 func series(registry *prometheus.Registry) map[string]float64 {
 	families, err := registry.Gather()
 	if err != nil {
@@ -51,7 +51,7 @@ func series(registry *prometheus.Registry) map[string]float64 {
 			for _, label := range metric.GetLabel() {
 				name = append(name, label.GetName()+"="+label.GetValue())
 			}
-			values[strings.Join(name, " ")] = metric.GetCounter().GetValue() + metric.GetHistogram().GetSampleSum()
+			values[strings.Join(name, " ")] = metric.GetCounter().GetValue() + metric.GetGauge().GetValue() + metric.GetHistogram().GetSampleSum()
 		}
 	}
 	return values
@@ -113,4 +113,34 @@ func TestTwoClientsNeedALabel(t *testing.T) {
 	require.ErrorAs(t, register("videos"), new(prometheus.AlreadyRegisteredError))
 	_, err := quotaprom.New(nil)
 	require.ErrorIs(t, err, quota.ErrInvalid)
+}
+
+func TestTheSeriesOfASwitchAndOfTheAPI(t *testing.T) {
+	first, err := memstore.New(nil)
+	require.NoError(t, err)
+	second, err := memstore.New(nil)
+	require.NoError(t, err)
+	both, err := quota.NewSwitch(first, second, quota.Both, nil)
+	require.NoError(t, err)
+	defer both.Close()
+	registry := prometheus.NewPedanticRegistry()
+	require.NoError(t, registry.Register(quotaprom.SwitchCollector(both)))
+	observe, err := quotaprom.NewAPI(registry)
+	require.NoError(t, err)
+
+	observe("reserve", 429)
+	before := series(registry)
+	assert.EqualValues(t, 1, before["quota_api_requests_total route=reserve status=429"])
+	assert.EqualValues(t, 1, before["quota_mirror_mode mode=both"])
+	assert.EqualValues(t, 1, before["quota_mirror_unsynced"])
+	_, err = both.Sync(t.Context())
+	require.NoError(t, err)
+	require.NoError(t, both.SetMode(quota.BothRedisFirst))
+	after := series(registry)
+	assert.Zero(t, after["quota_mirror_mode mode=both"]+after["quota_mirror_unsynced"])
+	assert.EqualValues(t, 1, after["quota_mirror_mode mode=both-redis-first"])
+
+	problems, err := testutil.GatherAndLint(registry)
+	require.NoError(t, err)
+	assert.Empty(t, problems)
 }

@@ -22,6 +22,8 @@ type Options struct {
 	// Now is the clock of the stores that run in this process.
 	Now    func() time.Time
 	Logger *slog.Logger
+	// Observer hears of the pipelines that are sent to Redis.
+	Observer quota.Observer
 }
 
 // A Backend is an open store, with the parts that only some stores have.
@@ -74,7 +76,9 @@ func (b *Backend) openRedis(opts Options) (err error) {
 		return err
 	}
 	o := b.URL.redis
-	o.TTL, o.Logger = b.URL.ttl, opts.Logger
+	o.TTL = b.URL.ttl
+	o.Logger = opts.Logger
+	o.Observer = opts.Observer
 	if b.RedisStore, err = quota.NewRedisStore(b.Redis, &o); err != nil {
 		return errors.Join(err, b.Redis.Close())
 	}
