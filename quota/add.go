@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -36,10 +37,8 @@ func (a *app) addCommand() *cobra.Command {
 			if event.Delta.Bytes < 0 && !cmd.Flags().Changed("files") {
 				return usagef("a negative size needs --files: -1 for a delete, or 0 for a file that shrank")
 			}
-			if event.At = a.now().In(a.zone); at != "" {
-				if event.At, err = table.ParseTime(at, a.zone, ""); err != nil {
-					return usagef("--at: %w", err)
-				}
+			if event.At, err = a.parseAt(at); err != nil {
+				return usagef("--at: %w", err)
 			}
 			return a.add(cmd.Context(), event)
 		},
@@ -47,10 +46,20 @@ func (a *app) addCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.Int64Var(&event.Delta.Files, "files", 1, "count `N` files")
 	flags.StringVar(&bytes, "bytes", "0", "their total `SIZE`, such as 2048 or 1.5GiB")
-	flags.StringVar(&at, "at", "", "the `TIME` or date of the upload (default now)")
+	flags.StringVar(&at, "at", "", "the `TIME` or day of the upload, such as 2026-03-01T09:30:00Z or yesterday (default now)")
 	flags.StringVar(&event.ID, "id", "", "an event `ID`, so that a repeat within 24 hours counts once")
 	a.mirrorFlag(cmd)
 	return cmd
+}
+
+func (a *app) parseAt(at string) (time.Time, error) {
+	if at == "" {
+		return a.now().In(a.zone), nil
+	}
+	if day := a.relativeDay(at); !day.IsZero() {
+		return day.Start(a.zone), nil
+	}
+	return table.ParseTime(at, a.zone, "")
 }
 
 func (a *app) add(ctx context.Context, event quota.Event) error {

@@ -39,6 +39,7 @@ type app struct {
 	zone      *time.Location
 	json      bool
 	logLevel  slog.LevelVar
+	logsJSON  bool
 
 	// settings are those that each store is held to, as far as they are known.
 	settings settings.Settings
@@ -48,19 +49,21 @@ type app struct {
 	isService bool
 	observer  quota.Observer
 
-	started bool // the command line was accepted
+	began   time.Time // relative days count from it, so that they agree across midnight
+	started bool      // the command line was accepted
 	closers []func() error
 }
 
 func newApp(sys system) *app {
 	a := &app{system: sys, console: newConsole(sys), zone: time.UTC, mode: quota.Both}
-	a.stdout, a.stderr = writerFunc(a.console.writeResult), writerFunc(a.console.writeLog)
-	a.log = slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: &a.logLevel}))
+	a.stdout = writerFunc(a.console.writeResult)
+	a.logAsText()
 	return a
 }
 
 // run carries out a command line, and returns the exit status.
 func (a *app) run(ctx context.Context, args []string) int {
+	a.began = a.now()
 	root := a.rootCommand()
 	root.SetArgs(append([]string{}, args...)) // cobra reads os.Args for nil
 	// cobra prints an unknown topic of help by itself.
@@ -70,6 +73,7 @@ func (a *app) run(ctx context.Context, args []string) int {
 	}))
 	cmd, err := root.ExecuteContextC(ctx)
 	if err != nil && !a.started {
+		a.findLogFormat(args)
 		err = usageError{err}
 	}
 	err = withCleanup(err, a.close())
@@ -117,6 +121,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 	flags.StringVar(&a.storeURL, "store", "", "the store's `URL` (default $QUOTA_STORE, or "+defaultStore+")")
 	flags.Var(zoneValue{&a.zone}, "tz", "the `ZONE` whose calendar days are counted, such as Asia/Shanghai, if the store has recorded none")
 	flags.BoolVar(&a.json, "json", false, "print results as JSON")
+	flags.Var(logFormatValue{a}, "log-format", "the `FORMAT` of what goes to stderr: text, or json with a time and level on each line")
 	flags.BoolFunc("verbose", "log details, those of the Redis client too", func(string) error {
 		a.logLevel.Set(slog.LevelDebug)
 		return nil
@@ -139,6 +144,8 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 		addCompletions(cmd)
 		root.AddCommand(cmd)
 	}
+	formats := cobra.FixedCompletions([]string{"text", "json"}, cobra.ShellCompDirectiveNoFileComp)
+	_ = root.RegisterFlagCompletionFunc("log-format", formats) // fails only for a flag that is missing or has one
 	return root
 }
 

@@ -78,7 +78,7 @@ func (c *console) clearProgress() {
 // progressf shows a line on stderr, if that is a terminal, until the next
 // output. It can be called often, and from any goroutine.
 func (a *app) progressf(format string, args ...any) {
-	if a.stderrWidth == 0 || a.getenv("TERM") == "dumb" {
+	if a.stderrWidth == 0 || a.logsJSON || a.getenv("TERM") == "dumb" {
 		return
 	}
 	c := a.console
@@ -108,11 +108,18 @@ func (a *app) printJSON(v any) error {
 	return nil
 }
 
-// newJSONLines returns an encoder that also escapes the characters which JSON
-// allows, but a terminal would act on or hide.
+// newJSONLines returns an encoder whose lines are safe for a terminal.
 func newJSONLines(w io.Writer) *json.Encoder {
+	encoder := json.NewEncoder(escapeHidden(w))
+	encoder.SetEscapeHTML(false)
+	return encoder
+}
+
+// escapeHidden takes lines of JSON, and escapes the characters which JSON allows, but a
+// terminal would act on or hide.
+func escapeHidden(w io.Writer) io.Writer {
 	hidden := func(r rune) bool { return r > '~' && !unicode.IsGraphic(r) }
-	encoder := json.NewEncoder(writerFunc(func(line []byte) (int, error) {
+	return writerFunc(func(line []byte) (int, error) {
 		if !bytes.ContainsFunc(line, hidden) {
 			return w.Write(line)
 		}
@@ -128,9 +135,7 @@ func newJSONLines(w io.Writer) *json.Encoder {
 		}
 		_, err := w.Write(escaped)
 		return len(line), err
-	}))
-	encoder.SetEscapeHTML(false)
-	return encoder
+	})
 }
 
 // A style is the parameter of an ANSI escape sequence.

@@ -50,6 +50,9 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, args []string, err e
 	case err == nil:
 		return exitDone
 	case errors.Is(err, errFound):
+		if a.logsJSON { // whoever collects the log may not see the result
+			a.log.Warn(errFound.Error(), "command", cmd.Name(), "status", exitFound)
+		}
 		return exitFound
 	case a.closedPipe(err):
 		return exitFailed
@@ -58,14 +61,22 @@ func (a *app) exit(ctx context.Context, cmd *cobra.Command, args []string, err e
 	if ctx.Err() != nil {
 		message = strings.ReplaceAll(message, context.Canceled.Error(), "interrupted")
 	}
-	for line := range strings.SplitSeq("quota: "+strings.TrimSpace(hidePasswords(message, args)), "\n") {
+	message = strings.TrimSpace(hidePasswords(message, args))
+	status := exitFailed
+	if errors.As(err, new(usageError)) {
+		status = exitUsage
+	}
+	if a.logsJSON {
+		a.log.Error(message, "command", cmd.Name(), "status", status)
+		return status
+	}
+	for line := range strings.SplitSeq("quota: "+message, "\n") {
 		fmt.Fprintln(a.stderr, text.Safe(strings.ReplaceAll(line, "\t", "  ")))
 	}
-	if errors.As(err, new(usageError)) {
+	if status == exitUsage {
 		fmt.Fprintf(a.stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
-		return exitUsage
 	}
-	return exitFailed
+	return status
 }
 
 // hidePasswords covers messages that quote an argument, as cobra's do for a URL

@@ -1,9 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -29,7 +31,7 @@ func (v zoneValue) Set(name string) error {
 	return nil
 }
 
-// A dayValue is a flag for a date, "today" or "yesterday".
+// A dayValue is a flag for a date or a relative day.
 type dayValue struct {
 	app  *app
 	text string
@@ -46,22 +48,37 @@ func (v *dayValue) String() string { return v.text }
 
 func (v *dayValue) Set(s string) error {
 	if v.text = s; v.day().IsZero() {
-		return errors.New("want a date such as 2026-03-01, today or yesterday")
+		return errors.New("want a date such as 2026-03-01, today, yesterday, or -7d for 7 days ago")
 	}
 	return nil
 }
 
-// day returns the zero Day if the flag was not given. It reads the clock late,
-// because --tz may come after the flag.
+// day returns the zero Day if the flag was not given. It reads the text late, because
+// the zone is known only after the flags.
 func (v *dayValue) day() quota.Day {
-	switch v.text {
-	case "today":
-		return v.app.today()
-	case "yesterday":
-		return v.app.today().AddDays(-1)
+	if day := v.app.relativeDay(v.text); !day.IsZero() {
+		return day
 	}
 	day, _ := quota.ParseDay(v.text) // zero on failure
 	return day
+}
+
+var daysAgo = regexp.MustCompile(`^-(\d{1,6})d$`)
+
+// relativeDay reads "today", "yesterday" or the likes of "-7d". It returns the zero Day
+// for any other text.
+func (a *app) relativeDay(s string) quota.Day {
+	today := quota.DayOf(a.began.In(a.zone))
+	switch match := daysAgo.FindStringSubmatch(s); {
+	case s == "today":
+		return today
+	case s == "yesterday":
+		return today.AddDays(-1)
+	case match != nil:
+		n, _ := strconv.Atoi(match[1]) // a few digits
+		return today.AddDays(-n)
+	}
+	return quota.Day{}
 }
 
 func (a *app) today() quota.Day { return quota.DayOf(a.now().In(a.zone)) }
@@ -72,7 +89,7 @@ type dayRange struct{ from, to *dayValue }
 // rangeFlags adds --from and --to. The defaults are words for the help.
 func (a *app) rangeFlags(cmd *cobra.Command, fromDefault, toDefault string) dayRange {
 	return dayRange{
-		a.dayFlag(cmd, "from", "the first day (default "+fromDefault+")"),
+		a.dayFlag(cmd, "from", "the first day, such as 2026-03-01, yesterday or -7d (default "+fromDefault+")"),
 		a.dayFlag(cmd, "to", "the last day (default "+toDefault+")"),
 	}
 }
@@ -84,6 +101,18 @@ func (r dayRange) days() (from, to quota.Day, err error) {
 		err = usagef("--from %s is after --to %s", from, to)
 	}
 	return from, to, err
+}
+
+// nameReport puts dates in place of {from}, {to} and {today} in the name of a
+// reconciliation's report. A zero day has its default.
+func (a *app) nameReport(name string, from, to quota.Day) string {
+	if to.IsZero() {
+		to = a.relativeDay("yesterday")
+	}
+	if from.After(to) {
+		to = from
+	}
+	return strings.NewReplacer("{from}", cmp.Or(from, to).String(), "{to}", to.String(), "{today}", a.relativeDay("today").String()).Replace(name)
 }
 
 // mirrorFlag adds --mirror to a command that writes.

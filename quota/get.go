@@ -20,7 +20,7 @@ func (a *app) getCommand() *cobra.Command {
 		Example: "  quota get alice\n  quota get alice --day 2026-03-01 --json",
 		Args:    wantArgs("USER"),
 	}
-	day := a.dayFlag(cmd, "day", "a date such as 2026-03-01, or yesterday (default today)")
+	day := a.dayFlag(cmd, "day", "a date such as 2026-03-01, yesterday or -7d (default today)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		key := quota.Key{User: args[0], Day: cmp.Or(day.day(), a.today())}
 		if err := key.Validate(); err != nil {

@@ -56,7 +56,7 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	flags.BoolVar(&j.opts.Apply, "apply", false, "make the corrections")
 	flags.BoolVar(&j.opts.Force, "force", false, "accept a source that looks incomplete or doubled")
 	flags.BoolVar(&j.opts.AllowOpenDay, "allow-open-day", false, "accept a day that has not ended; uploads newer than the source are taken away")
-	flags.StringVar(&j.opts.Journal, "report", "", "record each change and its old value in `FILE` before making it")
+	flags.StringVar(&j.opts.Journal, "report", "", "record each change and its old value in `FILE` before making it; {from}, {to} and {today} in the name become dates")
 	flags.StringVar(&j.undo, "undo", "", "put back the old values in a report `FILE`")
 	flags.IntVar(&j.opts.Rate, "rate", 0, "read or correct at most `N` counters a second")
 	flags.Func("shard", "take only part `I/N` of the users; I may count from 0 or from 1", j.setShard)
@@ -111,6 +111,7 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 	if j.opts.From, j.opts.To, err = j.period.days(); err != nil {
 		return err
 	}
+	j.opts.Journal = j.nameReport(j.opts.Journal, j.opts.From, j.opts.To)
 	j.opts.Location, j.opts.Now, j.opts.OnProgress = j.zone, j.now, j.showProgress
 	sources, err := j.sources(ctx, args)
 	if err != nil {
