@@ -143,11 +143,24 @@ func (u *userView) readLimits(ctx context.Context, reader standing.Reader, user 
 	}
 	u.Answer = answerFor(report, steps, u.At, reader.File != nil)
 	isUsed := func(l standing.Limit) bool { return l.Used > 0 }
-	if u.Totals.Chart.Empty && len(report.Holds) == 0 && !slices.ContainsFunc(report.Limits, isUsed) && !hasCounter(ctx, reader, user) {
-		u.Answer = noUploads(u.Answer, lifetime(reader))
-		u.Similar = slices.DeleteFunc(slips(user), func(id string) bool { return !hasCounter(ctx, reader, id) })
-		if ctx.Err() != nil {
-			u.Answer = cannotTell(ctx.Err(), nil)
+	if u.Totals.Chart.Empty && len(report.Holds) == 0 && !slices.ContainsFunc(report.Limits, isUsed) {
+		u.suspectSlip(ctx, reader, user)
+	}
+}
+
+// suspectSlip changes the answer for an id that has no counter at all.
+func (u *userView) suspectSlip(ctx context.Context, reader standing.Reader, user string) {
+	switch found, err := hasCounter(ctx, reader, user); {
+	case err != nil: // in offline mode, a user whom this process has not seen reads as zero
+		u.Answer = cannotTell(err, nil)
+		return
+	case found:
+		return
+	}
+	u.Answer = noUploads(u.Answer, lifetime(reader))
+	for _, id := range slips(user) {
+		if found, _ := hasCounter(ctx, reader, id); found { // a hint is not worth an error
+			u.Similar = append(u.Similar, id)
 		}
 	}
 }
@@ -173,18 +186,13 @@ func lifetime(reader standing.Reader) period {
 }
 
 // hasCounter also finds a user whose deletes have cancelled the uploads.
-func hasCounter(ctx context.Context, reader standing.Reader, user string) bool {
+func hasCounter(ctx context.Context, reader standing.Reader, user string) (bool, error) {
 	p := lifetime(reader)
-	if (quota.Key{User: user, Day: p.From}).Validate() != nil {
-		return false
+	if err := (quota.Key{User: user, Day: p.From}).Validate(); err != nil {
+		return false, err
 	}
 	counters, err := lookUp(ctx, reader.Store, user, p)
-	if err == nil {
-		return slices.ContainsFunc(counters, func(c quota.Counter) bool { return c.TTL != 0 })
-	}
-	// Offline mode refuses a Lookup while writes wait, and still answers a Range.
-	days, _ := reader.Client.Range(ctx, user, p.From, p.To)
-	return slices.ContainsFunc(days, func(d quota.DayUsage) bool { return d.Usage != quota.Usage{} })
+	return slices.ContainsFunc(counters, func(c quota.Counter) bool { return c.TTL != 0 }), err
 }
 
 // slips returns the ids that id differs from only in its case, or the spaces around it.
