@@ -55,6 +55,7 @@ type Options struct {
 // use.
 type Client struct {
 	store Store
+	holds HoldStore // the store again
 	opts  Options
 }
 
@@ -74,7 +75,7 @@ func New(store Store, opts *Options) (*Client, error) {
 	o.IDWindow = cmp.Or(o.IDWindow, defaultIDWindow)
 	o.Lease = cmp.Or(o.Lease, defaultLease)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
-	return &Client{store: store, opts: o}, nil
+	return &Client{store: store, holds: withHolds(store, o.Logger), opts: o}, nil
 }
 
 func orZero[T any](p *T) (v T) {

@@ -35,6 +35,14 @@ func standingOf(s driver.Standing) Standing {
 	return Standing{driver.Map(s.Days, usageOf), driver.Map(s.Holds, holdOf)}
 }
 
+func (p Placement) driver() driver.Placement {
+	return driver.Placement{Window: p.Window.driver(), Hold: p.Hold.driver(), Name: p.Name, EventID: p.EventID, Replaces: p.Replaces}
+}
+
+func roomOf(r driver.Room) Room {
+	return Room{standingOf(r.Standing), r.Summed, holdOf(r.Own), r.Alone}
+}
+
 func writeOf(w driver.Write) Write {
 	return Write{keyOf(w.Key), Usage(w.Delta), w.ID, w.IDWindow, w.HoldID}
 }
@@ -62,7 +70,10 @@ func (id SeenID) driver() driver.SeenID {
 }
 
 // A mirrorStore is a Store as package mirror sees it.
-type mirrorStore struct{ Store }
+type mirrorStore struct {
+	Store
+	holds HoldStore
+}
 
 func (s mirrorStore) Apply(ctx context.Context, writes []driver.Write) []driver.Result {
 	return driver.Map(s.Store.Apply(ctx, driver.Map(writes, writeOf)), Result.driver)
@@ -89,12 +100,35 @@ func (s mirrorStore) PutIDs(ctx context.Context, ids []driver.SeenID) error {
 	return s.Store.PutIDs(ctx, driver.Map(ids, seenIDOf))
 }
 
-func (s mirrorStore) Holds(ctx context.Context, user string, now time.Time) ([]driver.Hold, error) {
-	standing, err := s.Standing(ctx, Window{user, DayOf(now), DayOf(now), now})
-	if goredis.IsDenied(err) || !errors.Is(err, ErrUnavailable) && ctx.Err() == nil {
-		err = nil
+func (s mirrorStore) FindIDs(ctx context.Context, ids []driver.UserID) ([]driver.IDState, error) {
+	finder, ok := As[IDFinder](s.Store)
+	if !ok {
+		return nil, errors.ErrUnsupported
 	}
-	return driver.Map(standing.Holds, Hold.driver), err
+	states, err := finder.FindIDs(ctx, driver.Map(ids, func(id driver.UserID) UserID { return UserID(id) }))
+	return driver.Map(states, func(state IDState) driver.IDState { return driver.IDState(state) }), err
+}
+
+func (s mirrorStore) ScanHolders(ctx context.Context, visit func([]string) error) error {
+	return s.holds.ScanHolders(ctx, visit)
+}
+
+func (s mirrorStore) Holds(ctx context.Context, user string) ([]driver.Hold, error) {
+	standing, err := s.Standing(ctx, everyHoldOf(user))
+	return driver.Map(standing.Holds, Hold.driver), unlessRefused(err)
+}
+
+func (s mirrorStore) Release(ctx context.Context, user, holdID string) error {
+	return unlessRefused(s.holds.Release(ctx, user, holdID))
+}
+
+// unlessRefused drops an error that no retry can mend. A user's holds that are damaged or
+// forbidden must not stop the mirroring of everyone's counts.
+func unlessRefused(err error) error {
+	if goredis.IsDenied(err) || errors.Is(err, ErrCorrupt) {
+		return nil
+	}
+	return err
 }
 
 func (s mirrorStore) PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error {

@@ -17,10 +17,10 @@ import (
 // from its own layer and those below. A folder that is not listed is a public package.
 var layers = [][]string{
 	{"internal/driver", "internal/text", "internal/compactid", "internal/concurrent", "internal/settings", "keyspace"},
-	{"internal/migrate"},
+	{"internal/migrate", "internal/holds"},
 	{"internal/redis", "reaper"},
 	{"."},
-	{"internal/localshare", "internal/input", "internal/web"},
+	{"internal/localshare", "internal/localholds", "internal/input", "internal/web"},
 	{public, "internal/report"},
 	{"internal/cli"},
 	{"quota", "examples", "bench", "storetest", "internal/testing"},

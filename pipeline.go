@@ -45,3 +45,20 @@ func (s *RedisStore) Reserve(ctx context.Context, w Window, h Hold, admit func(S
 func (s *RedisStore) Release(ctx context.Context, user, holdID string) error {
 	return s.store.Release(ctx, user, holdID)
 }
+
+// PlaceHold implements [HoldStore]. A hold that fits takes one round trip, and a named one
+// two. Calls for one user that wait at the same time share their commands.
+func (s *RedisStore) PlaceHold(ctx context.Context, p Placement) (Hold, error) {
+	placement := p.driver()
+	if admit := p.Admit; admit != nil {
+		placement.Admit = func(room driver.Room) bool { return admit(roomOf(room)) }
+	}
+	placed, err := s.store.PlaceHold(ctx, placement)
+	return holdOf(placed), err
+}
+
+// FindHold implements [HoldStore], in one round trip.
+func (s *RedisStore) FindHold(ctx context.Context, w Window, name string) (Room, error) {
+	room, err := s.store.FindHold(ctx, w.driver(), name)
+	return roomOf(room), err
+}

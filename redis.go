@@ -61,6 +61,7 @@ type RedisStore struct {
 }
 
 var (
+	_ HoldStore  = (*RedisStore)(nil)
 	_ IDFinder   = (*RedisStore)(nil)
 	_ ShareStore = (*RedisStore)(nil)
 )

@@ -41,6 +41,11 @@ func (s *RedisStore) ScanIDs(ctx context.Context, visit func([]SeenID) error) er
 	return s.store.ScanIDs(ctx, func(page []driver.SeenID) error { return visit(driver.Map(page, seenIDOf)) })
 }
 
+// ScanHolders implements [HoldStore].
+func (s *RedisStore) ScanHolders(ctx context.Context, visit func(users []string) error) error {
+	return s.store.ScanHolders(ctx, visit)
+}
+
 // FindIDs implements [IDFinder]. It is quickest if each user's ids are together.
 func (s *RedisStore) FindIDs(ctx context.Context, ids []UserID) ([]IDState, error) {
 	states, err := s.store.FindIDs(ctx, driver.Map(ids, func(id UserID) driver.UserID { return driver.UserID(id) }))

@@ -5,10 +5,10 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"slices"
-	"strings"
 	"sync"
 	"time"
+
+	"github.com/quota/quota/internal/holds"
 )
 
 // commitIDWindow is how long a store remembers the id that Commit makes up. It
@@ -31,12 +31,12 @@ type Reservation struct {
 	client *Client
 	user   string
 	lease  time.Duration
-	// One from ReserveAs or Resume has an event id, and a hash that starts the
-	// ids of its holds.
-	id, hash string
+	// These are empty unless it is from ReserveAs or Resume.
+	name, eventID string
 
 	mu       sync.Mutex
 	hold     Hold
+	alone    bool    // the store had no other hold of the name
 	ledger   *ledger // the latest reading
 	released bool
 	commit   *commit // nil until a commit has counted, or may have
@@ -70,6 +70,7 @@ func (c *Client) Remaining(ctx context.Context, user string) (allowances []Allow
 	if l.Standing, err = c.store.Standing(c.allowCache(ctx, &l), l.window); err != nil {
 		return nil, err
 	}
+	l.Holds = oncePerUpload(l.Holds)
 	for _, r := range l.rules {
 		allowances = append(allowances, l.allowance(r, l.day, l.window.Now))
 	}
@@ -84,49 +85,92 @@ func (r *Reservation) admit(ctx context.Context, want Usage) error {
 	if err != nil {
 		return err
 	}
-	hold := Hold{ID: rand.Text(), Day: l.day, Amount: want, Until: leaseEnd(l.window.Now, r.lease)}
-	if err := r.place(ctx, l, hold); err != nil {
+	if err := r.place(ctx, l, want, false); err != nil || old.ID == "" {
 		return err
 	}
-	if r.hold = hold; old.ID != "" {
-		r.discard(ctx, old.ID)
+	if err := r.client.store.Release(ctx, r.user, old.ID); err != nil {
+		r.client.opts.Logger.WarnContext(ctx, "quota: a replaced hold stays until it lapses", "user", r.user, "error", err)
 	}
 	return nil
 }
 
-// place puts hold in the store if it fits in place of r's own.
-func (r *Reservation) place(ctx context.Context, l ledger, hold Hold) error {
-	c, old := r.client, r.hold
-	if hold.Amount.isNegative() {
-		return invalidf("cannot reserve %+v, which is negative", hold.Amount)
+// A judgement is the latest answer to a store that asks whether a hold fits.
+type judgement struct {
+	ledger
+	refusal *LimitError
+	// otherDay, unless zero, is the reservation's own hold, which the ledger has the wrong days for.
+	otherDay Hold
+}
+
+// place gives r a hold for want, if that fits in place of its own. If l guesses the day
+// and is wrong, it takes the hold that it found and returns errOtherDay.
+func (r *Reservation) place(ctx context.Context, l ledger, want Usage, guessesDay bool) error {
+	c := r.client
+	if want.isNegative() {
+		return invalidf("cannot reserve %+v, which is negative", want)
 	}
-	var refusal *LimitError
-	err := c.store.Reserve(c.allowCache(ctx, &l), l.window, hold, func(s Standing) bool {
-		asked := hold.Amount
-		if l.Standing = s; old.ID != "" || r.id != "" {
-			l.recall(r.ledger, c.Complete)
-			l.Holds = slices.DeleteFunc(slices.Clone(s.Holds), func(h Hold) bool { return strings.HasPrefix(h.ID, cmp.Or(r.hash, old.ID)) })
-			if i := slices.IndexFunc(s.Holds, func(h Hold) bool { return h.ID == old.ID && h.Day == hold.Day }); i >= 0 && r.surelyHeld() {
-				asked = beyond(asked, s.Holds[i].Amount)
-			}
+	j := &judgement{ledger: l}
+	hold, err := c.holds.PlaceHold(c.allowCache(ctx, &l), r.placement(l.window, l.day, want, func(room Room) bool {
+		if guessesDay && room.Own.Day != j.day && room.Own.Until.After(j.window.Now) {
+			j.otherDay = room.Own
+			return false
 		}
-		refusal = l.refusal(asked)
-		return refusal == nil || c.opts.Shadow
-	})
-	if err != nil {
+		j.otherDay = Hold{}
+		return r.judge(j, room, want)
+	}))
+	switch {
+	case err != nil:
 		return err
-	}
-	if refusal != nil {
+	case j.otherDay.ID != "":
+		r.keep(j.otherDay)
+		return errOtherDay
+	case j.refusal != nil:
 		if report := c.opts.Observer.Refusal; report != nil {
-			report(refusal, c.opts.Shadow)
+			report(j.refusal, c.opts.Shadow)
 		}
 		if !c.opts.Shadow {
-			return refusal
+			return j.refusal
 		}
-		c.opts.Logger.InfoContext(ctx, "quota: shadow mode granted a reservation", "user", r.user, "refusal", refusal)
+		c.opts.Logger.InfoContext(ctx, "quota: shadow mode granted a reservation", "user", r.user, "refusal", j.refusal)
 	}
-	r.ledger = &l
+	r.keep(hold)
+	r.alone = false
+	j.Holds = nil // A busy user has many, and only the days are needed again.
+	r.ledger = &j.ledger
 	return nil
+}
+
+func (r *Reservation) placement(w Window, day Day, want Usage, admit func(Room) bool) Placement {
+	p := Placement{Window: w, Hold: Hold{Day: day, Amount: want, Until: leaseEnd(w.Now, r.lease)}, Name: r.name, EventID: r.eventID, Admit: admit}
+	if r.name == "" {
+		p.Hold.ID = rand.Text()
+		p.Replaces = r.hold.ID
+	} else {
+		p.Hold.ID = holds.NewID(r.name, w.Now)
+	}
+	return p
+}
+
+// judge reports whether to grant want.
+func (r *Reservation) judge(j *judgement, room Room, want Usage) bool {
+	j.Standing = room.Standing
+	j.recall(r.ledger, r.client.Complete)
+	if room.Own.Day == j.day && r.surelyHolds(room.Own) {
+		want = beyond(want, room.Own.Amount)
+	}
+	if room.Summed {
+		j.refusal = nil
+		_, exceeded := j.exceeded(want, j.day, j.window.Now)
+		return !exceeded
+	}
+	j.Holds = oncePerUpload(j.Holds)
+	j.refusal = j.ledger.refusal(want)
+	return j.refusal == nil || r.client.opts.Shadow
+}
+
+func (r *Reservation) keep(h Hold) {
+	h.Until = h.Until.In(r.client.opts.Location)
+	r.hold = h
 }
 
 // beyond returns the parts of want that are more than held. The others were
@@ -141,16 +185,10 @@ func beyond(want, held Usage) Usage {
 	return want
 }
 
-// surelyHeld reports whether the lease runs on every host, also on one whose
+// surelyHolds reports whether h's lease runs on every host, also on one whose
 // clock is ahead.
-func (r *Reservation) surelyHeld() bool {
-	return r.client.Now().Add(min(r.lease/2, time.Minute)).Before(r.hold.Until)
-}
-
-func (r *Reservation) discard(ctx context.Context, holdID string) {
-	if err := r.client.store.Release(ctx, r.user, holdID); err != nil {
-		r.client.opts.Logger.WarnContext(ctx, "quota: a replaced hold stays until it lapses", "user", r.user, "error", err)
-	}
+func (r *Reservation) surelyHolds(h Hold) bool {
+	return r.client.Now().Add(min(r.lease/2, time.Minute)).Before(h.Until)
 }
 
 func leaseEnd(now time.Time, lease time.Duration) time.Time {
@@ -173,7 +211,7 @@ func (r *Reservation) Resize(ctx context.Context, want Usage) (err error) {
 	if err := r.checkOpen(ctx); err != nil {
 		return err
 	}
-	if r.id != "" {
+	if r.name != "" {
 		return r.resizeNamed(ctx, &want)
 	}
 	return r.admit(ctx, want)
@@ -189,16 +227,16 @@ func (r *Reservation) Extend(ctx context.Context) (err error) {
 	if err := r.checkOpen(ctx); err != nil {
 		return err
 	}
-	if r.id != "" {
+	if r.name != "" {
 		return r.resizeNamed(ctx, nil)
 	}
-	if r.surelyHeld() {
+	if r.surelyHolds(r.hold) {
 		now, renewed := c.Now(), r.hold
 		renewed.Until = leaseEnd(now, r.lease)
 		if err := c.store.Reserve(ctx, Window{r.user, renewed.Day, renewed.Day, now}, renewed, nil); err != nil {
 			return err
 		}
-		if r.surelyHeld() { // the renewal came in time
+		if r.surelyHolds(r.hold) { // the renewal came in time
 			r.hold = renewed
 			return nil
 		}
@@ -238,7 +276,7 @@ func (r *Reservation) CommitReplacing(ctx context.Context, actual, old Usage) (U
 func (r *Reservation) commitAndWarn(ctx context.Context, id string, actual, old Usage) (result Result) {
 	c := r.client
 	defer c.opts.Observer.end("commit", c.opts.Observer.begin(), &result.Err)
-	result, warnings := r.count(ctx, cmp.Or(id, r.id), actual, old)
+	result, warnings := r.count(ctx, cmp.Or(id, r.eventID), actual, old)
 	for _, w := range warnings {
 		if c.opts.OnWarning != nil {
 			c.opts.OnWarning(ctx, w)
@@ -263,14 +301,11 @@ func (r *Reservation) count(ctx context.Context, id string, actual, old Usage) (
 	default:
 		return r.commit.result, nil
 	}
-	if r.id != "" {
-		r.markUsed(ctx)
-	}
 	result := r.commit.result
 	if result.Err != nil || result.Duplicate || len(c.opts.WarnAt) == 0 {
 		return result, nil
 	}
-	return result, r.ledger.crossings(c.opts.WarnAt, r.hold.Day, r.commit.write.Delta, result.Total)
+	return result, r.ledger.crossings(c.opts.WarnAt, r.commit.write.Day, r.commit.write.Delta, result.Total)
 }
 
 // firstCommit returns an error only if nothing was counted.
@@ -286,15 +321,15 @@ func (r *Reservation) firstCommit(ctx context.Context, id string, actual, old Us
 	if err := cmp.Or(validateID(id), ctx.Err()); err != nil {
 		return err
 	}
-	if r.id != "" {
-		r.refresh(ctx)
-	}
 	w := Write{Key: Key{r.user, r.hold.Day}, Delta: delta, ID: id, IDWindow: c.opts.IDWindow, HoldID: r.hold.ID}
+	if r.name != "" {
+		w.Day, w.HoldID = r.namedTarget(ctx)
+	}
 	if id == "" && settlesIDs(c.store) {
 		w.ID, w.IDWindow = r.hold.ID, commitIDWindow
 	}
 	began := c.Now()
-	result := c.store.Add(ctx, w)
+	result := c.holds.Add(ctx, w)
 	if result.Err != nil && !errors.Is(result.Err, ErrOutcomeUnknown) {
 		return result.Err
 	}
@@ -307,7 +342,7 @@ func (r *Reservation) firstCommit(ctx context.Context, id string, actual, old Us
 func (r *Reservation) repeatCommit(ctx context.Context) {
 	c := r.commit
 	if c.write.ID != "" && r.client.Now().Sub(c.began) < c.write.IDWindow/2 {
-		if result := r.client.store.Add(ctx, c.write); result.Err == nil {
+		if result := r.client.holds.Add(ctx, c.write); result.Err == nil {
 			c.result = result
 		}
 	}
@@ -323,12 +358,7 @@ func (r *Reservation) Release(ctx context.Context) (err error) {
 		return nil
 	}
 	defer r.client.opts.Observer.end("release", r.client.opts.Observer.begin(), &err)
-	if r.id != "" {
-		r.refresh(ctx)
-	}
-	if r.hold.ID != "" {
-		err = r.client.store.Release(ctx, r.user, r.hold.ID)
-	}
+	err = r.client.holds.Release(ctx, r.user, cmp.Or(r.name, r.hold.ID))
 	r.released = err == nil
 	return err
 }

@@ -255,16 +255,18 @@ func TestNamedReservationsRefuseWhatCannotWork(t *testing.T) {
 func TestNoUploadIDIsAnotherOnesMarker(t *testing.T) {
 	store := memoryStore(t)
 	s := quotatest.On(t, store)
-	_, err := s.ReserveAs(t.Context(), "u", "id", upload, 0)
+	r, err := s.ReserveAs(t.Context(), "u", "id", upload, 0)
 	require.NoError(t, err)
+	require.NoError(t, r.CommitAs(t.Context(), "", quota.Usage{}).Err)
 	var marker string
 	require.NoError(t, store.ScanIDs(t.Context(), func(ids []quota.SeenID) error {
 		for _, id := range ids {
-			marker = id.ID
+			marker = max(marker, id.ID)
 		}
 		return nil
 	}))
-	r, err := s.ReserveAs(t.Context(), "u", marker, upload, 0)
+	require.Contains(t, marker, "upload-committed:")
+	r, err = s.ReserveAs(t.Context(), "u", marker, upload, 0)
 	require.NoError(t, err)
 	assert.Equal(t, quota.Result{Total: upload}, r.CommitAs(t.Context(), "", upload))
 }

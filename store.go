@@ -135,7 +135,7 @@ type Write struct {
 	// created now can live.
 	IDWindow time.Duration
 	// HoldID, unless empty, names a hold to release once the write has counted
-	// or proved a duplicate, and never before.
+	// or proved a duplicate, and never before. See also [HoldStore].
 	HoldID string
 }
 

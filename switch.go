@@ -59,7 +59,8 @@ type SwitchOptions struct {
 // copies only what raises a counter, and not even that if another Switch may have
 // written the counter.
 type Switch struct {
-	stores [2]Store // LevelDB, Redis
+	stores [2]Store     // LevelDB, Redis
+	holds  [2]HoldStore // the same again
 	pair   *mirror.Pair
 	logger *slog.Logger
 	close  func() error
@@ -87,8 +88,9 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 		o.Owns = func(string) bool { return true }
 	}
 	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
+	s.holds = [2]HoldStore{withHolds(leveldb, s.logger), withHolds(redis, s.logger)}
 	_, sharedFirst := As[redisLayout](leveldb)
-	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb}, mirrorStore{redis}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
+	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb, s.holds[0]}, mirrorStore{redis, s.holds[1]}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
 		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
 		Owns: o.Owns, OwnsAll: ownsAll, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
@@ -143,7 +145,7 @@ func (s *Switch) Close() error { return s.close() }
 // Add implements [Store].
 func (s *Switch) Add(ctx context.Context, w Write) (result Result) {
 	result.Err = s.pair.Write(ctx, []string{w.User}, func() error {
-		result = s.leader().Add(ctx, w)
+		result = s.leaderHolds().Add(ctx, w)
 		s.counted(w, result)
 		return result.Err
 	})
@@ -153,7 +155,7 @@ func (s *Switch) Add(ctx context.Context, w Write) (result Result) {
 // Apply implements [Store].
 func (s *Switch) Apply(ctx context.Context, writes []Write) (results []Result) {
 	err := s.pair.Write(ctx, driver.Map(writes, Write.user), func() error {
-		results = s.leader().Apply(ctx, writes)
+		results = s.leaderHolds().Apply(ctx, writes)
 		for i, w := range writes {
 			s.counted(w, results[i])
 		}
@@ -168,10 +170,10 @@ func (s *Switch) Apply(ctx context.Context, writes []Write) (results []Result) {
 func (k Key) user() string { return k.User }
 
 func (s *Switch) counted(w Write, result Result) {
-	if w.HoldID != "" && result.Err == nil {
-		s.pair.Released(w.User, w.HoldID)
-	}
 	s.pair.Counted(driver.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
+	if w.HoldID != "" && result.Err == nil {
+		s.committed(w)
+	}
 }
 
 // Range implements [Store].
@@ -181,37 +183,6 @@ func (s *Switch) Range(ctx context.Context, user string, from, to Day) ([]Usage,
 		s.pair.Sample(user, from.ordinal, to.ordinal)
 	}
 	return values, err
-}
-
-// Standing implements [Store].
-func (s *Switch) Standing(ctx context.Context, w Window) (Standing, error) {
-	return s.leader().Standing(ctx, w)
-}
-
-// Reserve implements [Store]. A hold is not mirrored, but moves with the lead.
-func (s *Switch) Reserve(ctx context.Context, w Window, h Hold, admit func(Standing) bool) error {
-	placed, watched := true, admit
-	if admit != nil {
-		watched = func(standing Standing) bool {
-			placed = admit(standing)
-			return placed
-		}
-	}
-	return s.pair.Write(ctx, []string{w.User}, func() error {
-		err := s.leader().Reserve(ctx, w, h, watched)
-		if err == nil && placed {
-			s.pair.Held(w.User, h.driver(), w.Now)
-		}
-		return err
-	})
-}
-
-// Release implements [Store].
-func (s *Switch) Release(ctx context.Context, user, holdID string) error {
-	return s.pair.Write(ctx, []string{user}, func() error {
-		s.pair.Released(user, holdID)
-		return s.leader().Release(ctx, user, holdID)
-	})
 }
 
 // Scan implements [Store].

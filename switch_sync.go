@@ -59,7 +59,7 @@ var ErrUnknownCounts = mirror.ErrUnknownCounts
 func (s *Switch) Sync(ctx context.Context) (SyncReport, error) { return s.SyncWith(ctx, Refuse) }
 
 // SyncWith gives the following store all that it lacks of the leading one, under
-// live writes: counters with their remaining expiries, event ids and the positions of
+// live writes: counters with their remaining expiries, event ids, holds and the positions of
 // consumers. It needs the mode [Both] or [BothRedisFirst], and stops if the mode changes. It is safe
 // to interrupt and to repeat; with an error, the report says how far it came.
 func (s *Switch) SyncWith(ctx context.Context, resolution Resolution) (SyncReport, error) {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/holds"
+	"github.com/quota/quota/internal/localholds"
 )
 
 // Add implements [quota.Store].
@@ -50,8 +52,11 @@ func (t *txn) count(w quota.Write) (result quota.Result, err error) {
 		}
 	}
 	if w.HoldID != "" {
-		if err := t.release(w.User, w.HoldID); err != nil {
+		if err := t.release(w.User, holds.Freed(w.HoldID)); err != nil {
 			return result, err
+		}
+		for _, marker := range localholds.Markers(w, t.store.opts.TTL) {
+			t.put(t.idKey(marker.User, marker.ID), t.expiryAfter(marker.TTL), idUnknown)
 		}
 	}
 	if !result.Duplicate {

@@ -25,9 +25,12 @@ func (s *Store) Erase(ctx context.Context, user string, apply bool) (found erase
 			found.Counters++
 		case kindEventID:
 			found.IDs++
-		case kindHolds:
-			holds, _ := decodeHolds(value[min(len(value), expirySize):]) // damage is erased too
-			found.Holds += max(len(holds), 1)
+		case kindHolds, kindHold:
+			holds, err := decodeHolds(value[min(len(value), expirySize):])
+			found.Holds += len(holds)
+			if err != nil { // damage is erased too
+				found.Holds++
+			}
 		default:
 			found.Records++
 		}
@@ -35,7 +38,7 @@ func (s *Store) Erase(ctx context.Context, user string, apply bool) (found erase
 	}
 	remove := func(keys [][]byte) error {
 		return s.update(ctx, user, func(t *txn) error {
-			clear(s.stripes.Of(user).recent)
+			s.stripes.Of(user).forget()
 			for _, key := range keys {
 				t.delete(key)
 			}

@@ -21,6 +21,7 @@ const (
 	kindCounter   = 'c'
 	kindEventID   = 'e'
 	kindHolds     = 'h'
+	kindHold      = 'o'
 	kindCorrected = 'm'
 	kindProgress  = 'p'
 	kindShares    = 's'
@@ -85,6 +86,10 @@ func appendIDKey(b []byte, user, id string) []byte {
 
 func appendHoldsKey(b []byte, user string) []byte { return append(append(b, kindHolds), user...) }
 
+func appendHoldKey(b []byte, user, id string) []byte {
+	return append(appendText(append(b, kindHold), user), id...)
+}
+
 func appendHold(b []byte, h quota.Hold) []byte {
 	return appendInt(appendUsage(appendDay(appendText(b, h.ID), h.Day), h.Amount), h.Until.UnixMilli())
 }
@@ -142,7 +147,7 @@ func (r record) unknown() bool { return len(r.payload) != 1 || r.payload[0] != i
 // userOfKey returns the user whose lock guards a key.
 func userOfKey(b []byte) string {
 	switch b[0] {
-	case kindEventID:
+	case kindEventID, kindHold:
 		user, _, _ := decodeText(b[1:]) // any lock serves for a damaged key
 		return user
 	case kindHolds:

@@ -51,17 +51,21 @@ func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDStat
 	defer t.end()
 	states := make([]quota.IDState, len(ids))
 	for i, id := range ids {
-		switch seen, err := t.get(t.idKey(id.User, id.ID)); {
-		case err != nil:
+		if states[i], err = t.idState(id.User, id.ID); err != nil {
 			return nil, err
-		case !seen.exists():
-		case seen.unknown():
-			states[i] = quota.IDUnsure
-		default:
-			states[i] = quota.IDCounted
 		}
 	}
 	return states, nil
+}
+
+func (t *txn) idState(user, id string) (quota.IDState, error) {
+	switch seen, err := t.get(t.idKey(user, id)); {
+	case !seen.exists():
+		return quota.IDAbsent, err
+	case seen.unknown():
+		return quota.IDUnsure, nil
+	}
+	return quota.IDCounted, nil
 }
 
 // scan passes visit, a page at a time, the items that pick keeps from a range

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/localholds"
 )
 
 // recentPerStripe bounds the cache at about 25 MiB in all.
@@ -16,6 +17,23 @@ const recentPerStripe = 48
 type stripe struct {
 	sync.Mutex
 	recent map[quota.Key]*recentCounter
+	// busy has the holds of the few users who have too many to read them at each call.
+	busy map[string]*localholds.Table
+}
+
+const busyPerStripe = 4
+
+// forget is for a write that may not have reached the database.
+func (s *stripe) forget() {
+	clear(s.recent)
+	s.busy = nil
+}
+
+func (s *stripe) keepBusy(user string, table *localholds.Table) {
+	if s.busy == nil || len(s.busy) >= busyPerStripe {
+		s.busy = map[string]*localholds.Table{}
+	}
+	s.busy[strings.Clone(user)] = table
 }
 
 type recentCounter struct {

@@ -16,7 +16,7 @@ import (
 // before rewriting their files is worth it. LevelDB reclaims less by itself.
 const compactAtOneIn = 10
 
-var kinds = []byte{kindCounter, kindEventID, kindHolds, kindCorrected, kindShares}
+var kinds = []byte{kindCounter, kindEventID, kindHolds, kindHold, kindCorrected, kindShares}
 
 // Sweep deletes what has expired, gives the disk space back, and returns the
 // number of records deleted. Reads never see expired data, swept or not. Unlike
@@ -31,6 +31,7 @@ func (s *Store) sweep(ctx context.Context, cutoff int64) (deleted int, err error
 		return 0, err
 	}
 	defer s.calls.Leave()
+	s.stripes.Each(func(st *stripe) { st.busy = nil }) // or those of a user who has left would stay
 	for _, kind := range kinds {
 		n, err := s.sweepKind(ctx, kind, cutoff)
 		if deleted += n; err != nil {

@@ -68,7 +68,7 @@ func (t *txn) commit() error {
 	err := t.store.commit(&t.batch)
 	if err != nil {
 		for _, stripe := range t.stripes {
-			clear(stripe.recent)
+			stripe.forget()
 		}
 	}
 	return err
@@ -149,6 +149,11 @@ func (t *txn) idKey(user, id string) []byte {
 
 func (t *txn) holdsKey(user string) []byte {
 	t.key = appendHoldsKey(t.key[:0], user)
+	return t.key
+}
+
+func (t *txn) holdKey(user, id string) []byte {
+	t.key = appendHoldKey(t.key[:0], user, id)
 	return t.key
 }
 

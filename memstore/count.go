@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/holds"
+	"github.com/quota/quota/internal/localholds"
 	"github.com/quota/quota/keyspace"
 )
 
@@ -27,7 +29,11 @@ func (s *Store) addInSteps(ctx context.Context, w quota.Write) (result quota.Res
 		if result.Total, result.Duplicate, err = s.countOnce(w); err != nil || w.HoldID == "" {
 			return err
 		}
-		return s.release(w.User, w.HoldID)
+		for _, marker := range localholds.Markers(w, s.ttl) {
+			// If memory is full, the write's own id still tells that the name is used.
+			_ = s.keys.SetEx(idKey(marker.User, marker.ID), unknown, marker.TTL)
+		}
+		return s.release(w.User, holds.Freed(w.HoldID))
 	})
 	return result
 }

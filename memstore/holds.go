@@ -5,37 +5,52 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/holds"
+	"github.com/quota/quota/internal/localholds"
 	"github.com/quota/quota/keyspace"
 )
 
+var _ quota.HoldStore = (*Store)(nil)
+
 // Standing implements [quota.Store].
 func (s *Store) Standing(ctx context.Context, w quota.Window) (standing quota.Standing, err error) {
-	err = s.locked(ctx, w.User, func() error {
-		standing, _, err = s.standing(w, "")
-		return err
+	err = s.withHolds(ctx, w.User, func(table *localholds.Table) error {
+		standing = quota.Standing{Days: s.days(w.User, w.From, w.To), Holds: table.Live(w.Now)}
+		return nil
 	})
 	return standing, err
 }
 
+// FindHold implements [quota.HoldStore].
+func (s *Store) FindHold(ctx context.Context, w quota.Window, name string) (room quota.Room, err error) {
+	err = s.withHolds(ctx, w.User, func(table *localholds.Table) error {
+		room = table.Find(name, s.days(w.User, w.From, w.To))
+		return nil
+	})
+	return room, err
+}
+
 // Reserve implements [quota.Store].
 func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
-	return s.locked(ctx, w.User, func() error {
-		standing, lapsed, err := s.standing(w, h.ID)
-		if err != nil || admit != nil && !admit(standing) {
-			return err
-		}
-		if err := s.release(w.User, lapsed...); err != nil {
-			return err
-		}
-		// The key must last as long as its longest hold. Lengthening it first
-		// keeps it from expiring between the two calls.
-		key, lease := kindHolds+w.User, max(h.Until.Sub(w.Now), time.Millisecond)
-		if _, err := s.keys.Expire(key, lease, keyspace.GT); err != nil {
-			return err
-		}
-		_, err = s.keys.HSet(key, map[string]string{h.ID: encodeHold(h)}, lease)
-		return err
+	return s.withHolds(ctx, w.User, func(table *localholds.Table) error {
+		return s.saveHolds(w.User, table.Reserve(w.Now, s.days(w.User, w.From, w.To), h, admit), w.Now)
 	})
+}
+
+// PlaceHold implements [quota.HoldStore].
+func (s *Store) PlaceHold(ctx context.Context, p quota.Placement) (placed quota.Hold, err error) {
+	err = s.withHolds(ctx, p.User, func(table *localholds.Table) error {
+		if err := localholds.CheckUnused(p, func(id string) (quota.IDState, error) { return s.idState(p.User, id) }); err != nil {
+			return err
+		}
+		change := table.Place(p, s.days(p.User, p.From, p.To))
+		if err := s.saveHolds(p.User, change, p.Now); err != nil {
+			return err
+		}
+		placed = change.Put
+		return nil
+	})
+	return placed, err
 }
 
 // Release implements [quota.Store].
@@ -43,24 +58,59 @@ func (s *Store) Release(ctx context.Context, user, holdID string) error {
 	return s.locked(ctx, user, func() error { return s.release(user, holdID) })
 }
 
-func (s *Store) release(user string, holdIDs ...string) error {
-	if len(holdIDs) == 0 {
-		return nil
-	}
-	_, err := s.keys.HDel(kindHolds+user, holdIDs...)
-	return err
+// ScanHolders implements [quota.HoldStore].
+func (s *Store) ScanHolders(ctx context.Context, visit func(users []string) error) error {
+	return scan(ctx, s, kindHolds, visit, func(name string) (string, bool, error) { return name[len(kindHolds):], true, nil })
 }
 
-// standing leaves out one hold, and also returns the ids of those that have lapsed.
-func (s *Store) standing(w quota.Window, exceptID string) (standing quota.Standing, lapsed []string, err error) {
-	holds, err := s.keys.HGetAll(kindHolds + w.User)
-	for id, value := range holds {
-		if h := decodeHold(id, value); !h.Until.After(w.Now) {
-			lapsed = append(lapsed, id)
-		} else if id != exceptID {
-			standing.Holds = append(standing.Holds, h)
+// release removes a hold, or those of a name.
+func (s *Store) release(user, holdID string) error {
+	if !holds.IsName(holdID) {
+		return s.saveHolds(user, localholds.Change{Removed: []string{holdID}}, time.Time{})
+	}
+	table, err := s.loadHolds(user)
+	if err != nil {
+		return err
+	}
+	return s.saveHolds(user, table.Release(holdID), time.Time{})
+}
+
+func (s *Store) withHolds(ctx context.Context, user string, step func(*localholds.Table) error) error {
+	return s.locked(ctx, user, func() error {
+		table, err := s.loadHolds(user)
+		if err != nil {
+			return err
+		}
+		return step(table)
+	})
+}
+
+func (s *Store) loadHolds(user string) (*localholds.Table, error) {
+	table := new(localholds.Table)
+	stored, err := s.keys.HGetAll(kindHolds + user)
+	for id, value := range stored {
+		table.Load(decodeHold(id, value))
+	}
+	return table, err
+}
+
+// saveHolds puts before it removes, since only putting can fail for lack of memory.
+func (s *Store) saveHolds(user string, change localholds.Change, now time.Time) error {
+	key := kindHolds + user
+	if h := change.Put; h.ID != "" {
+		// The key must last as long as its longest hold. Lengthening it first
+		// keeps it from expiring between the two calls.
+		lease := max(h.Until.Sub(now), time.Millisecond)
+		if _, err := s.keys.Expire(key, lease, keyspace.GT); err != nil {
+			return err
+		}
+		if _, err := s.keys.HSet(key, map[string]string{h.ID: encodeHold(h)}, lease); err != nil {
+			return err
 		}
 	}
-	standing.Days = s.days(w.User, w.From, w.To)
-	return standing, lapsed, err
+	if len(change.Removed) == 0 {
+		return nil
+	}
+	_, err := s.keys.HDel(key, change.Removed...)
+	return err
 }

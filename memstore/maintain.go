@@ -39,13 +39,8 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDState, error) {
 	states := make([]quota.IDState, len(ids))
 	for i, id := range ids {
-		err := s.locked(ctx, id.User, func() error {
-			state, seen, err := s.keys.Get(idKey(id.User, id.ID))
-			if state == unknown {
-				states[i] = quota.IDUnsure
-			} else if seen {
-				states[i] = quota.IDCounted
-			}
+		err := s.locked(ctx, id.User, func() (err error) {
+			states[i], err = s.idState(id.User, id.ID)
 			return err
 		})
 		if err != nil {
@@ -53,6 +48,16 @@ func (s *Store) FindIDs(ctx context.Context, ids []quota.UserID) ([]quota.IDStat
 		}
 	}
 	return states, nil
+}
+
+func (s *Store) idState(user, id string) (quota.IDState, error) {
+	switch state, seen, err := s.keys.Get(idKey(user, id)); {
+	case !seen:
+		return quota.IDAbsent, err
+	case state == unknown:
+		return quota.IDUnsure, nil
+	}
+	return quota.IDCounted, nil
 }
 
 // scan passes visit, in pages, what load keeps of the keys of one kind.

@@ -22,7 +22,7 @@ func (s *Store) Add(ctx context.Context, w quota.Write) quota.Result {
 	began := s.view.known.tick()
 	ctx, done := s.untilAway(ctx, func() quota.Key { return w.Key })
 	defer done()
-	result := s.remote.Add(ctx, w)
+	result := s.remoteHolds.Add(ctx, w)
 	return s.conclude(ctx, w, result, pending, s.view.known.since(began))
 }
 
@@ -53,7 +53,7 @@ func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result 
 		began := s.view.known.tick()
 		ctx, done := s.untilAway(ctx, func() quota.Key { return batch[rand.N(len(batch))].Key })
 		defer done()
-		answers := s.remote.Apply(ctx, batch)
+		answers := s.remoteHolds.Apply(ctx, batch)
 		call := s.view.known.since(began)
 		for n, result := range answers {
 			results[sent[n].index] = s.conclude(ctx, batch[n], result, sent[n].pending, call)
@@ -71,7 +71,7 @@ func (s *Store) route(w quota.Write) (pending backlog, direct bool) {
 	}
 	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
-	return st.pending[w.Key], !st.ids[quota.UserID{User: w.User, ID: w.ID}]
+	return st.pending[w.Key], !st.isPending(w.User, w.ID)
 }
 
 // conclude turns Redis's result for w into the caller's.
@@ -101,7 +101,7 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	known, _ := s.view.known.get(w.Key)
 	total := plus(known, st.pending[w.Key].sum)
 	earlier := s.view.sent.state(w)
-	if earlier == idCounted || st.ids[quota.UserID{User: w.User, ID: w.ID}] {
+	if earlier == idCounted || st.isPending(w.User, w.ID) {
 		s.releaseLater(st, w.User, w.HoldID)
 		return quota.Result{Total: total, Duplicate: true}
 	}
@@ -112,7 +112,7 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 	e, err := s.journal.append(w, known, earlier == idInDoubt)
 	if e != nil {
 		st.addPending(e)
-		st.endHold(w.User, w.HoldID) // the replay removes it from Redis
+		st.commitHold(e, s.view.now())
 		pace.Wake(s.wake)
 	}
 	if err != nil {
@@ -123,44 +123,52 @@ func (s *Store) keep(ctx context.Context, w quota.Write) quota.Result {
 
 // Range implements [quota.Store].
 func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]quota.Usage, error) {
-	standing, err := s.read(ctx, quota.Window{User: user, From: from, To: to}, func(ctx context.Context) (quota.Standing, error) {
-		days, err := s.remote.Range(ctx, user, from, to)
-		return quota.Standing{Days: days}, err
-	})
-	return standing.Days, err
+	room, err := s.read(ctx, quota.Window{User: user, From: from, To: to}, "", func(ctx context.Context) (room quota.Room, err error) {
+		room.Days, err = s.remote.Range(ctx, user, from, to)
+		return room, err
+	}, s.view.learnDays)
+	return room.Days, err
 }
 
 // Standing implements [quota.Store].
 func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
-	return s.read(ctx, w, func(ctx context.Context) (quota.Standing, error) { return s.remote.Standing(ctx, w) })
+	room, err := s.read(ctx, w, "", func(ctx context.Context) (room quota.Room, err error) {
+		room.Standing, err = s.remote.Standing(ctx, w)
+		return room, err
+	}, s.view.learn)
+	return room.Standing, err
 }
 
-func (s *Store) read(ctx context.Context, w quota.Window, ask func(context.Context) (quota.Standing, error)) (quota.Standing, error) {
+// read asks Redis, and passes the answer to learn. own is the name of a reservation, or empty.
+func (s *Store) read(ctx context.Context, w quota.Window, own string,
+	ask func(context.Context) (quota.Room, error), learn func(w quota.Window, read quota.Standing, began uint64),
+) (quota.Room, error) {
 	if err := s.calls.Enter(ctx); err != nil {
-		return quota.Standing{}, err
+		return quota.Room{}, err
 	}
 	defer s.calls.Leave()
 	if s.online() {
 		st := s.view.users.Lock(w.User)
-		lacking := st.overlay(w, "")
+		lacking := st.overlay(w, own)
 		st.Unlock()
 
 		began := s.view.known.tick()
 		ctx, done := s.untilAway(ctx, func() quota.Key { return anyKeyOf(w.User) })
 		defer done()
-		standing, err := ask(ctx)
+		room, err := ask(ctx)
 		if err == nil {
-			if s.view.learnDays(w, standing.Days, began); len(lacking.days) > 0 {
+			learn(w, room.Standing, began)
+			if len(lacking.days) > 0 {
 				markStale(ctx)
 			}
-			return lacking.over(standing), nil
+			return lacking.overRoom(room), nil
 		}
 		if !s.wentOffline(ctx, quota.Key{User: w.User, Day: w.To}, err) {
-			return quota.Standing{}, err
+			return quota.Room{}, err
 		}
 	}
 	markStale(ctx)
 	st := s.view.users.Lock(w.User)
 	defer st.Unlock()
-	return s.view.standing(st, w, ""), nil
+	return s.view.room(st, w, own), nil
 }

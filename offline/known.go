@@ -41,21 +41,22 @@ func (k *knowledge) get(key quota.Key) (value quota.Usage, learned uint64) {
 	return quota.Usage{Files: int64(word(0)), Bytes: int64(word(1))}, word(2)
 }
 
-// learn notes a value from Redis. Of two calls that overlap, either may have the
-// newer value, so it keeps the higher: limits then err on the safe side.
-func (k *knowledge) learn(key quota.Key, value quota.Usage, call span) {
+// learn notes a value from Redis, and returns the one that it had. Of two calls that overlap,
+// either may have the newer value, so it keeps the higher: limits then err on the safe side.
+func (k *knowledge) learn(key quota.Key, value quota.Usage, call span) (old quota.Usage) {
 	old, learned := k.get(key)
 	if learned > call.began && learned != call.ended {
 		value = quota.Usage{Files: max(old.Files, value.Files), Bytes: max(old.Bytes, value.Bytes)}
 	}
 	if learned == 0 && value == (quota.Usage{}) {
-		return
+		return old
 	}
 	b := make([]byte, 0, 3*8)
 	for _, word := range []uint64{uint64(value.Files), uint64(value.Bytes), max(learned, call.ended)} {
 		b = binary.LittleEndian.AppendUint64(b, word)
 	}
 	_ = k.values.SetEx(knownKey(key), string(b), k.ttl) // fails only under a limit too small for one value
+	return old
 }
 
 // sentIDs are the event ids that this process has sent to Redis, for as long as

@@ -35,6 +35,11 @@ func (s *Store) ScanIDs(ctx context.Context, visit func([]quota.SeenID) error) e
 	return s.maintain(ctx, func() error { return s.remote.ScanIDs(ctx, visit) })
 }
 
+// ScanHolders implements [quota.HoldStore]. It returns [ErrPending] while writes wait.
+func (s *Store) ScanHolders(ctx context.Context, visit func(users []string) error) error {
+	return s.maintain(ctx, func() error { return s.remoteHolds.ScanHolders(ctx, visit) })
+}
+
 // Lookup implements [quota.Store]. It returns [ErrPending] while writes wait.
 func (s *Store) Lookup(ctx context.Context, keys []quota.Key) (counters []quota.Counter, err error) {
 	err = s.maintain(ctx, func() error {

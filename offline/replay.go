@@ -63,7 +63,7 @@ func (r *replayer) hasWork() bool {
 	return !r.online() || r.suspect.Load() != nil || r.owesRedis() || len(r.unerased) > 0
 }
 
-func (r *replayer) owesRedis() bool { return r.journal.Len() > 0 || r.releases.Len() > 0 }
+func (s *Store) owesRedis() bool { return s.journal.Len() > 0 || s.untold.Len() > 0 }
 
 // finish makes the last try, for a Store that is closing.
 func (r *replayer) finish() error {
@@ -90,8 +90,8 @@ func (r *replayer) catchUp(ctx context.Context) error {
 		)
 		if page := r.journal.Head(r.pageSize); len(page) > 0 {
 			sent, err = len(page), r.replay(page)
-		} else if holds := r.releases.Head(1); len(holds) > 0 {
-			sent, err = 1, r.release(holds[0])
+		} else if holds := r.untold.Head(1); len(holds) > 0 {
+			sent, err = 1, r.tellNext(holds[0])
 		}
 		if err != nil && !errors.Is(err, errInDoubt) && !errors.Is(err, errUnconfirmed) {
 			return err
@@ -136,7 +136,7 @@ func (r *replayer) replay(page []*entry) error {
 		writes[i] = r.journal.replayed(e)
 	}
 	began := r.view.known.tick()
-	results := r.remote.Apply(context.Background(), writes) // to cancel it would leave the page's writes unknown
+	results := r.remoteHolds.Apply(context.Background(), writes) // to cancel it would leave the page's writes unknown
 	call := r.view.known.since(began)
 
 	trouble := r.diagnose(page, results)
@@ -212,11 +212,11 @@ func (r *replayer) erase() error {
 	return nil
 }
 
-func (r *replayer) release(h quota.UserID) error {
-	if err := r.releaseInRedis(context.Background(), h.User, h.ID); errors.Is(err, quota.ErrUnavailable) {
+func (r *replayer) tellNext(h quota.UserID) error {
+	if err := r.tell(context.Background(), h.User, h.ID); errors.Is(err, quota.ErrUnavailable) {
 		return r.fail(anyKeyOf(h.User), err)
 	}
-	r.releases.Advance(1) // after any other error the hold lapses by itself
+	r.untold.Advance(1) // after any other error the hold lapses by itself
 	return nil
 }
 

@@ -74,16 +74,17 @@ type Options struct {
 // A Store is a [quota.Store] that goes on working while the one behind it is
 // unavailable.
 type Store struct {
-	remote  quota.Store
-	journal *journal
-	view    *view
-	opts    Options
+	remote      quota.Store
+	remoteHolds quota.HoldStore // the same again
+	journal     *journal
+	view        *view
+	opts        Options
 
 	outage         outage.State
 	suspect        atomic.Pointer[quota.Key]
 	probing        sync.Mutex // held by the slow call that probes for all
 	deniedLog      rate.Sometimes
-	releases       queue.Queue[quota.UserID] // holds that have ended here, and are still in Redis
+	untold         queue.Queue[quota.UserID] // holds that were placed or ended here, and not in Redis
 	replayed, lost atomic.Int64
 
 	calls *gate.Gate
@@ -114,7 +115,7 @@ func New(remote, local quota.Store, opts *Options) (*Store, error) {
 	o.MaxKnownMemory = cmp.Or(o.MaxKnownMemory, 64<<20)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
 
-	s := &Store{remote: remote, opts: o, deniedLog: rate.Sometimes{Interval: time.Minute}, calls: gate.New(), wake: make(chan struct{}, 1)}
+	s := &Store{remote: remote, remoteHolds: quota.WithHolds(remote), opts: o, deniedLog: rate.Sometimes{Interval: time.Minute}, calls: gate.New(), wake: make(chan struct{}, 1)}
 	if s.opts.Now == nil {
 		s.opts.Now = time.Now
 	}
@@ -166,11 +167,11 @@ func (s *Store) abandon() error {
 	return err
 }
 
-// Flush waits until no write is pending. If ctx ends first, it returns
-// [ErrPending].
+// Flush waits until no write is pending, and Redis has been told of the reservations
+// that began or ended offline. If ctx ends while writes wait, it returns [ErrPending].
 func (s *Store) Flush(ctx context.Context) error {
 	const poll = 5 * time.Millisecond
-	for s.journal.Len() > 0 && !s.calls.Closed() && ctx.Err() == nil {
+	for s.owesRedis() && !s.calls.Closed() && ctx.Err() == nil {
 		pace.Sleep(ctx, poll)
 	}
 	if err := s.checkSettled(); err != nil {

@@ -4,6 +4,7 @@
 package driver
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -18,6 +19,7 @@ var (
 	ErrOutcomeUnknown = errors.New("write may or may not have counted")
 	ErrCorrupt        = errors.New("stored data is damaged")
 	ErrConflict       = errors.New("counter changed since it was read")
+	ErrIDUsed         = errors.New("upload id has been used")
 	ErrClosed         = errors.New("store is closed")
 )
 
@@ -106,6 +108,38 @@ type Window struct {
 type Standing struct {
 	Days  []Usage
 	Holds []Hold
+}
+
+// A Placement asks for room.
+type Placement struct {
+	Window
+	Hold          Hold
+	Name, EventID string
+	Replaces      string
+	Admit         func(Room) bool
+}
+
+// Own returns the name or the id that the reservation's holds are found by.
+func (p *Placement) Own() string { return cmp.Or(p.Name, p.Replaces, p.Hold.ID) }
+
+// Kept returns the hold to store for a placement that fits, given the one that it has.
+func (p *Placement) Kept(own Hold) Hold {
+	h := p.Hold
+	if p.Name != "" && own.Until.After(p.Now) {
+		h.ID = own.ID
+		if own.Until.After(h.Until) {
+			h.Until = own.Until
+		}
+	}
+	return h
+}
+
+// A Room is a standing as one reservation sees it.
+type Room struct {
+	Standing
+	Summed bool
+	Own    Hold
+	Alone  bool
 }
 
 // A Day counts from 1 for 0001-01-01. Zero is no day.

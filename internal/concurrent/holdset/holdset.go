@@ -3,12 +3,20 @@
 // no hold takes no memory.
 package holdset
 
+import (
+	"iter"
+	"maps"
+)
+
 // A Set has an H for each user and hold id. Its zero value is empty. It is not
 // safe for concurrent use.
 type Set[H any] struct{ byUser map[string]map[string]H }
 
 // Of returns a user's holds by id, for reading.
 func (s *Set[H]) Of(user string) map[string]H { return s.byUser[user] }
+
+// Users yields those who have a hold.
+func (s *Set[H]) Users() iter.Seq[string] { return maps.Keys(s.byUser) }
 
 // Put adds or replaces a hold.
 func (s *Set[H]) Put(user, id string, h H) {

@@ -16,6 +16,9 @@ type backlog struct {
 	// keys is true for a counter that a write with no answer may yet change.
 	keys map[Key]bool
 	ids  map[driver.UserID]notedID
+	// ended has the holds and names to release. One that does not fit stays until it
+	// lapses, or the next sync.
+	ended map[driver.UserID]bool
 	// What did not fit is known only by the days of its counters, which are zero
 	// if all did, and by whether there were ids or unknown writes.
 	from, to             driver.Day
@@ -32,7 +35,9 @@ type notedID struct {
 
 func (b *backlog) overflowed() bool { return b.from != 0 || b.moreIDs }
 
-func (b *backlog) isEmpty() bool { return len(b.keys) == 0 && len(b.ids) == 0 && !b.overflowed() }
+func (b *backlog) isEmpty() bool {
+	return len(b.keys) == 0 && len(b.ids) == 0 && len(b.ended) == 0 && !b.overflowed()
+}
 
 func (b *backlog) has(key Key) bool {
 	_, noted := b.keys[key]
@@ -71,6 +76,15 @@ func (b *backlog) addID(id driver.SeenID, limit int) {
 		b.ids[driver.UserID{User: strings.Clone(id.User), ID: strings.Clone(id.ID)}] = notedID{id.TTL, time.Now(), id.Unknown}
 	default:
 		b.moreIDs = true
+	}
+}
+
+func (b *backlog) addEnded(hold driver.UserID, limit int) {
+	if b.ended == nil {
+		b.ended = map[driver.UserID]bool{}
+	}
+	if len(b.ended) < limit {
+		b.ended[driver.UserID{User: strings.Clone(hold.User), ID: hold.ID}] = true
 	}
 }
 

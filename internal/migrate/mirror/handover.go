@@ -76,6 +76,7 @@ func (p *Pair) changeLead(ctx context.Context, from *roles, to Mode, force bool)
 			}
 		}()
 	}
+	defer p.holds.watch()()
 	if force {
 		return m.forceOver(ctx, to)
 	}
@@ -91,7 +92,7 @@ func (m *mirror) handOver(ctx context.Context, to Mode) error {
 	}
 	began, refused, losses := time.Now(), m.refused.Load(), m.losses.Load()
 	pass := m.newPass(func(Report) {})
-	if err := inOrder(ctx, m.settle, pass.verify, pass.copyIDs, m.mend, m.settle, m.copyHolds, m.rejoin); err != nil {
+	if err := inOrder(ctx, m.settle, pass.verify, pass.copyIDs, m.mend, m.settle, m.copyHolds, m.copyChangedHolds, m.rejoin); err != nil {
 		return err
 	}
 	approve := func() error {
@@ -110,7 +111,7 @@ func (m *mirror) handOver(ctx context.Context, to Mode) error {
 
 func (m *mirror) forceOver(ctx context.Context, to Mode) error {
 	unmended := within(ctx, maxPause, m.mend)
-	_ = within(ctx, maxPause, m.copyHolds) // a head start on what follows
+	unmended = cmp.Or(unmended, within(ctx, maxPause, m.copyHolds))
 	return m.fence.PauseAll(ctx, func() error {
 		// The sender may first have to give up on the old leader.
 		err := cmp.Or(within(ctx, m.opts.Timeout+maxPause, m.drain), unmended)
@@ -122,7 +123,7 @@ func (m *mirror) forceOver(ctx context.Context, to Mode) error {
 		if err == nil || ctx.Err() != nil {
 			return err
 		}
-		_ = within(ctx, maxPause, m.copyHolds) // err says enough
+		_ = within(ctx, maxPause, m.copyOwnHolds) // err says enough
 		m.opts.Logger.Warn("quota: the lead is forced on a store that may lack writes", "error", err)
 		m.swap(to)
 		return nil
@@ -137,7 +138,7 @@ func (m *mirror) finish(ctx context.Context, to Mode, approve func() error) erro
 			return err
 		}
 	}
-	if err := m.copyHolds(ctx); err != nil {
+	if err := m.copyChangedHolds(ctx); err != nil {
 		return err
 	}
 	// A Sync may be running. A copy of its that was cut short could land after
@@ -158,7 +159,6 @@ func (m *mirror) finish(ctx context.Context, to Mode, approve func() error) erro
 // swap changes the roles. Writes are paused.
 func (m *mirror) swap(to Mode) {
 	m.stop(errModeChanged)
-	m.holds.leadChanged()
 	hadOwn := m.followerLed(m.lead)
 	m.enterMode(to)
 	m.setLed(m.lead, !m.inStep.Load() || m.lacksAcknowledged())

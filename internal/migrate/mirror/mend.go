@@ -119,7 +119,8 @@ func (m *mirror) probe(ctx context.Context) error {
 }
 
 // clearBacklog copies ids before counters: if it is cut short, a repeated event
-// must not find its count in the follower without its id.
+// must not find its count in the follower without its id. Holds end last, when
+// their counts are there.
 func (m *mirror) clearBacklog(ctx context.Context) error {
 	b := &m.closing
 	for ids := range slices.Chunk(slices.Collect(maps.Keys(b.ids)), copyPage) {
@@ -149,6 +150,9 @@ func (m *mirror) clearBacklog(ctx context.Context) error {
 		}
 		m.count(&m.mended, "mended", report.Counters)
 		m.markMended(keys)
+	}
+	if err := eachPage(slices.Collect(maps.Keys(b.ended)), func(ended []driver.UserID) error { return m.endHolds(ctx, ended) }); err != nil {
+		return err
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()

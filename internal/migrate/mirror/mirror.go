@@ -68,12 +68,13 @@ func (p *Pair) startMirror(lead int) *mirror {
 	m.ctx, m.cancel = context.WithCancelCause(context.Background())
 	m.running.Go(m.runSender)
 	m.running.Go(m.runMender)
+	m.running.Go(m.runHoldSweeper)
 	return m
 }
 
 // drainAndStop gives the follower a last chance to catch up, and stops the mirror.
 func (m *mirror) drainAndStop(cause error) {
-	err := within(m.ctx, m.opts.Timeout, func(ctx context.Context) error { return inOrder(ctx, m.mend, m.settle) })
+	err := within(m.ctx, m.opts.Timeout, func(ctx context.Context) error { return inOrder(ctx, m.mend, m.settle, m.leaveHolds) })
 	if err != nil && m.isBehind() {
 		m.opts.Logger.Warn("quota: mirroring ends with the following store behind; sync it before it leads", "error", err)
 	}

@@ -50,7 +50,7 @@ type Pair struct {
 	opts   Options
 	roles  atomic.Pointer[roles]
 	fence  userlock.Fence
-	holds  openHolds
+	holds  knownHolds
 	links
 	stats
 
@@ -71,6 +71,7 @@ func New(stores [2]Store, shares [2]share.Store, mode Mode, opts Options) *Pair 
 	p.joining = make(mutex, 1)
 	p.recording = make(mutex, 1)
 	p.wakeJoiner = make(chan struct{}, 1)
+	_ = within(context.Background(), opts.Timeout, p.assumeCopies) // Without it, a copy can stay until it lapses.
 	p.enterMode(mode)
 	p.startLinks()
 	return p
@@ -152,16 +153,6 @@ func (p *Pair) Remembered(ids []driver.SeenID) {
 			}
 		})
 	}
-}
-
-// Held reports a hold that the leader has placed.
-func (p *Pair) Held(user string, placed driver.Hold, now time.Time) {
-	p.holds.change(user, placed.ID, func(h *hold) { h.open, p.holds.now = placed, now })
-}
-
-// Released reports the end of a hold.
-func (p *Pair) Released(user, holdID string) {
-	p.holds.change(user, holdID, func(h *hold) { h.open = driver.Hold{} })
 }
 
 // A mutex lets a waiter give up.

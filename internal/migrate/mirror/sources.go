@@ -66,6 +66,7 @@ func (p *Pair) hasOtherSource(ctx context.Context) (bool, error) {
 }
 
 func sourceNames(ctx context.Context, store Store) ([]string, error) {
-	holds, err := store.Holds(ctx, sourcesUser, time.Now())
+	holds, err := store.Holds(ctx, sourcesUser)
+	holds = slices.DeleteFunc(holds, func(h driver.Hold) bool { return !h.Until.After(time.Now()) })
 	return driver.Map(holds, func(h driver.Hold) string { return h.ID }), err
 }

@@ -16,8 +16,11 @@ type Store interface {
 	Put(ctx context.Context, counters []share.Counter) error
 	ScanIDs(ctx context.Context, visit func([]driver.SeenID) error) error
 	PutIDs(ctx context.Context, ids []driver.SeenID) error
-	// Holds returns none if the store will not tell.
-	Holds(ctx context.Context, user string, now time.Time) ([]driver.Hold, error)
+	// These two return [errors.ErrUnsupported] if the store lacks the ability.
+	FindIDs(ctx context.Context, ids []driver.UserID) ([]driver.IDState, error)
+	ScanHolders(ctx context.Context, visit func(users []string) error) error
+	// Holds returns those that have lapsed too, and none if the store will not tell.
+	Holds(ctx context.Context, user string) ([]driver.Hold, error)
 	PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error
 	Release(ctx context.Context, user, holdID string) error
 }

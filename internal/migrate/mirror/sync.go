@@ -43,7 +43,11 @@ func (p *Pair) Sync(ctx context.Context, resolution share.Resolution) (report Re
 		return report, err
 	}
 	refused, losses := p.refused.Load(), p.losses.Load()
-	if err := inOrder(ctx, w.copyIDs, w.checkExtra, func(ctx context.Context) error { return w.copyCounters(ctx, 0, 0) }, w.rejoin); err != nil {
+	if err := inOrder(ctx, w.copyIDs, w.checkExtra, func(ctx context.Context) error { return w.copyCounters(ctx, 0, 0) }); err != nil {
+		return report, err
+	}
+	_ = w.dropCommittedElsewhere(ctx) // A store that fails here fails the next step too.
+	if err := inOrder(ctx, w.copyHolds, w.rejoin); err != nil {
 		return report, err
 	}
 	if n := p.refused.Load() - refused; n > 0 {

@@ -108,16 +108,16 @@ func (c *Cache) Begin(ctx context.Context, user string, first driver.Day, now ti
 }
 
 // Join returns all the days of the reading, given those that were not cached and
-// the holds that were read before them. A day with a hold is about to change, so
+// the first day that had a hold before them, or zero. That day is about to change, so
 // neither it nor a later one stays in the cache.
-func (r Reading) Join(rest []driver.Usage, holds []driver.Hold) []driver.Usage {
+func (r Reading) Join(rest []driver.Usage, held driver.Day) []driver.Usage {
 	e := r.entry
 	if e == nil {
 		return rest
 	}
 	end := e.end
-	for _, h := range holds {
-		end = max(min(end, h.Day), e.first)
+	if held != 0 {
+		end = max(min(end, held), e.first)
 	}
 	if r.fills || end < e.end {
 		r.shard.Lock()

@@ -28,7 +28,7 @@ func TestAReadThatRacedWithAWriteIsNotKept(t *testing.T) {
 	_, begin := newCache(t)
 	reading := begin("u")
 	Forget("u", today-1)
-	assert.Equal(t, days, reading.Join(days, nil))
+	assert.Equal(t, days, reading.Join(days, 0))
 	assert.Empty(t, begin("u").Cached)
 }
 
@@ -37,14 +37,14 @@ func TestReadersWhoOverlapStillFillTheCache(t *testing.T) {
 	reading := begin("u")
 	begin("u")
 	Forget("u", today)
-	reading.Join(days, nil)
+	reading.Join(days, 0)
 	assert.Equal(t, days[:3], begin("u").Cached)
-	assert.Equal(t, days, begin("u").Join(days[3:], nil))
+	assert.Equal(t, days, begin("u").Join(days[3:], 0))
 }
 
 func TestAReaderGetsOnlyTheDaysThatItAllows(t *testing.T) {
 	c, begin := newCache(t)
-	begin("u").Join(days, nil)
+	begin("u").Join(days, 0)
 	assert.Empty(t, c.Begin(t.Context(), "u", first, noon).Cached)
 	assert.Equal(t, days[1:2], c.Begin(Allow(t.Context(), today-1, time.Minute), "u", first+1, noon).Cached)
 	assert.Empty(t, c.Begin(Allow(t.Context(), today, time.Second), "u", first, noon.Add(time.Second)).Cached)
@@ -52,9 +52,9 @@ func TestAReaderGetsOnlyTheDaysThatItAllows(t *testing.T) {
 
 func TestAHoldEndsTheCachedDays(t *testing.T) {
 	_, begin := newCache(t)
-	begin("u").Join(days, []driver.Hold{{Day: today}, {Day: today - 1}})
+	begin("u").Join(days, today-1)
 	assert.Equal(t, days[:2], begin("u").Cached)
-	assert.Equal(t, days, begin("u").Join(days[2:], []driver.Hold{{Day: first - 1}}))
+	assert.Equal(t, days, begin("u").Join(days[2:], first-1))
 	assert.Empty(t, begin("u").Cached)
 }
 
@@ -62,7 +62,7 @@ func TestTheCacheStopsGrowing(t *testing.T) {
 	c, begin := newCache(t)
 	const users = 400_000
 	for i := range users {
-		begin(strconv.Itoa(i)).Join(days, nil)
+		begin(strconv.Itoa(i)).Join(days, 0)
 	}
 	for i := range c.shards {
 		s, size := &c.shards[i], 0

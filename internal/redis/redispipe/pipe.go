@@ -98,13 +98,18 @@ func (p *Pipe) Do(ctx context.Context, cmds []*Command, cleanUp func()) error {
 		requests.Put(r)
 		return nil
 	}
+	return p.Complete(ctx, r, cleanUp)
+}
+
+// Complete is the rest of Do, for a request whose Try was not a plain success.
+func (p *Pipe) Complete(ctx context.Context, r *Request, cleanUp func()) error {
 	if err := ctx.Err(); err != nil && cleanUp == nil {
 		return err
 	}
 	var decided atomic.Bool // whether the caller or the task came to the end first
 	p.Detach(ctx, func() {
 		p.Finish(ctx, r)
-		failed := FirstFailed(cmds) != nil
+		failed := FirstFailed(r.cmds) != nil
 		if abandoned := decided.Swap(true); cleanUp != nil && (failed || abandoned) {
 			cleanUp()
 		}

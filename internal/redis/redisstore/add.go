@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/holds"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
@@ -13,7 +14,7 @@ var errOverloaded = redispipe.Unavailable(redispipe.ErrOverloaded)
 // Add counts one write. One that needs no claim takes a short path, on which nothing
 // is allocated but its key and no goroutine is started.
 func (s *Store) Add(ctx context.Context, w driver.Write) driver.Result {
-	if w.ID != "" && (!s.scripts || formOf(w.ID) != inKey) {
+	if w.ID != "" && (!s.scripts || formOf(w.ID) != inKey) || holds.NameOf(w.HoldID) != "" {
 		return s.Apply(ctx, []driver.Write{w})[0]
 	}
 	if err := s.pipe.Enter(context.Background()); err != nil {

@@ -54,6 +54,7 @@ type changeSpec struct {
 	group  *idGroup // nil unless the ids are in sets
 	// holds are the commands that release the holds of writes that have succeeded.
 	holds []*redispipe.Command
+	names []committedName
 	marks []*redispipe.Command
 }
 
@@ -91,6 +92,10 @@ func (s *Store) Apply(ctx context.Context, writes []driver.Write) []driver.Resul
 }
 
 func (c *call) countAll(ctx context.Context) {
+	if err := c.adoptOlderCommits(ctx, c.writes); err != nil {
+		c.failPending([]*queue{{pending: indexes(c.writes)}}, err)
+		return
+	}
 	for i, positions := range byForm(c.writes, func(w *driver.Write) string { return w.ID }) {
 		if len(positions) == 0 {
 			continue
@@ -100,6 +105,13 @@ func (c *call) countAll(ctx context.Context) {
 			func(q *queue) string { return q.counter },
 			func(queues []*queue) { c.countOnNode(ctx, form, queues) })
 	}
+}
+
+func indexes[T any](items []T) (all []int) {
+	for i := range items {
+		all = append(all, i)
+	}
+	return all
 }
 
 // countOnNode counts all that it can before it waits for another writer. Waiting any

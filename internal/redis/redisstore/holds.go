@@ -2,22 +2,24 @@ package redisstore
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/redis/pastdays"
+	"github.com/quota/quota/internal/holds"
 	"github.com/quota/quota/internal/redis/redisexpiry"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
+// A user's holds are the fields of one hash.
+//
+// Reserving writes the hold, reads all holds and then reads the counters. Committing
+// counts and then removes the hold. So of two that race, the later sees the other as a
+// hold, as counted, or as both, and never as neither. It takes no script, only that
+// order, which [redispipe.Follows] keeps through redirects and retries.
+
 const (
-	// minHoldsTTL is the least expiry that a new hold gives the hash, so that it does
-	// not cut short another's longer lease, which can be a week. The hash goes
-	// with its last field, so it lasts this long only if a hold is abandoned.
-	minHoldsTTL = 7 * 24 * time.Hour
 	// lapseMargin keeps the removal of a lapsed hold clear of its renewal by a
 	// process whose clock is behind.
 	lapseMargin = time.Minute
@@ -26,172 +28,227 @@ const (
 	contentionWait = 100 * time.Millisecond
 )
 
-// holds are the reservations of one user at one moment. They are the fields of one hash.
-//
-// Reserving writes the hold, reads all holds and then reads the counters. Committing
-// counts and then removes the hold. So of two that race, the later sees the other as a
-// hold, as counted, or as both, and never as neither. It takes no script, only that
-// order, which [redispipe.Follows] keeps through redirects and retries.
-type holds struct {
-	*Store
-	key string
-	// The user's limits look at the days of past, and then at the keys in counters.
-	past     pastdays.Reading
-	counters []string
-	now      time.Time
-}
-
 func (s *Store) holdsKey(user string) string { return s.keys.Named(user, KindHolds, "") }
 
-func (s *Store) holdsIn(ctx context.Context, w driver.Window) holds {
-	past := s.past.Begin(ctx, w.User, w.From, w.Now)
-	counters := s.counterKeys(w.User, w.From+driver.Day(len(past.Cached)), w.To)
-	return holds{s, s.holdsKey(w.User), past, counters, w.Now}
+// holdsMillis returns the expiry that a new hold gives the hash. It must not cut short
+// another's longer lease. The hash goes with its last field, so it lasts this long only
+// if a hold is abandoned.
+func holdsMillis(h driver.Hold, now time.Time) int64 {
+	return redisexpiry.Millis(max(holds.MaxLease, h.Until.Sub(now)))
 }
 
 // Standing reads the holds and the counters, in one round trip.
-func (s *Store) Standing(ctx context.Context, w driver.Window) (driver.Standing, error) {
-	if err := s.pipe.Enter(ctx); err != nil {
-		return driver.Standing{}, err
-	}
-	defer s.pipe.Leave()
-	return s.holdsIn(ctx, w).look(ctx, "")
+func (s *Store) Standing(ctx context.Context, w driver.Window) (standing driver.Standing, err error) {
+	err = s.look(ctx, w, func(table *holds.Table, days []driver.Usage) {
+		standing = driver.Standing{Days: days, Holds: table.Live(w.Now)}
+	})
+	return standing, err
 }
 
-// Reserve keeps h if admit accepts the standing without it, or is nil.
-func (s *Store) Reserve(ctx context.Context, w driver.Window, h driver.Hold, admit func(driver.Standing) bool) error {
-	pipe := s.pipe
-	if err := pipe.Enter(ctx); err != nil {
+// FindHold is Standing for the hold of one name.
+func (s *Store) FindHold(ctx context.Context, w driver.Window, name string) (room driver.Room, err error) {
+	err = s.look(ctx, w, func(table *holds.Table, days []driver.Usage) {
+		room = table.Find(name)
+		room.Days = days
+	})
+	return room, err
+}
+
+func (s *Store) look(ctx context.Context, w driver.Window, see func(*holds.Table, []driver.Usage)) error {
+	if err := s.pipe.Enter(ctx); err != nil {
 		return err
 	}
-	defer pipe.Leave()
-	defer forget(driver.Key{User: w.User, Day: h.Day})
-	u := s.holdsIn(ctx, w)
-	expiry := redisexpiry.Expiry{Key: u.key, Millis: redisexpiry.Millis(max(minHoldsTTL, h.Until.Sub(u.now)))}
-	if admit == nil {
-		return u.renew(ctx, expiry, h)
+	defer s.pipe.Leave()
+	return s.visit(ctx, &visit{Window: w, see: see})
+}
+
+// Reserve keeps h if admit accepts the standing without it, or is nil. It takes the id as
+// it comes, even that of a named hold.
+func (s *Store) Reserve(ctx context.Context, w driver.Window, h driver.Hold, admit func(driver.Standing) bool) error {
+	if err := s.pipe.Enter(ctx); err != nil {
+		return err
 	}
-	for tries := pipe.Tries(contentionWait); ; {
-		t := newTrip().place(expiry, h)
-		abandon := func() { // nobody will end the hold, so it goes as soon as Redis can be reached
-			if t.hset.MayHaveRun() {
-				pipe.Background(func(ctx context.Context) {
-					pipe.Run(ctx, []*redispipe.Command{removeHolds(u.key, h.ID)})
-					u.expiry.SetMissing(ctx, expiry)
-				})()
+	defer s.pipe.Leave()
+	defer forget(driver.Key{User: w.User, Day: h.Day})
+	if admit == nil {
+		return s.putHold(ctx, w, h, nil)
+	}
+	a := &application{Window: w, hold: h}
+	a.offer = func(table *holds.Table, days []driver.Usage) driver.Hold {
+		a.asked = driver.Standing{Days: days, Holds: slices.DeleteFunc(table.Live(w.Now), func(other driver.Hold) bool { return other.ID == h.ID })}
+		if admit(a.asked) {
+			return h
+		}
+		return driver.Hold{}
+	}
+	a.admit = admit
+	return s.apply(ctx, a)
+}
+
+// PlaceHold returns the hold that it has kept, or the zero Hold.
+func (s *Store) PlaceHold(ctx context.Context, p driver.Placement) (driver.Hold, error) {
+	if err := s.pipe.Enter(ctx); err != nil {
+		return driver.Hold{}, err
+	}
+	defer s.pipe.Leave()
+	defer forget(driver.Key{User: p.User, Day: p.Hold.Day})
+	a := newApplication(p)
+	if p.Name != "" {
+		return s.placeNamed(ctx, a, &p)
+	}
+	err := s.apply(ctx, a)
+	if err != nil {
+		return driver.Hold{}, err
+	}
+	return a.granted, nil
+}
+
+// An application is a hold that asks for room.
+type application struct {
+	driver.Window
+	hold driver.Hold
+	// idKeys are read along with the first standing. See [visit].
+	idKeys []string
+	// offer returns the hold to keep, or the zero Hold. It sets asked to the standing that it
+	// refused, which admit can be asked about again.
+	offer func(*holds.Table, []driver.Usage) driver.Hold
+	admit func(driver.Standing) bool
+
+	asked   driver.Standing
+	granted driver.Hold
+	used    bool
+}
+
+func newApplication(p driver.Placement) *application {
+	a := &application{Window: p.Window, hold: p.Hold}
+	var last driver.Room
+	if admit := p.Admit; admit != nil {
+		p.Admit = func(room driver.Room) bool {
+			last = room
+			return admit(room)
+		}
+		a.admit = func(standing driver.Standing) bool {
+			last.Standing = standing
+			return admit(last)
+		}
+	}
+	a.offer = func(table *holds.Table, days []driver.Usage) driver.Hold {
+		kept := table.Offer(&p, days)
+		a.asked = last.Standing
+		return kept
+	}
+	return a
+}
+
+// apply leaves a's hold in the store if it is granted, and otherwise removes it.
+func (s *Store) apply(ctx context.Context, a *application) error {
+	for tries := s.pipe.Tries(contentionWait); ; {
+		v := &visit{Window: a.Window, hold: a.hold, idKeys: a.idKeys}
+		v.see = func(table *holds.Table, days []driver.Usage) {
+			a.used = v.ids.used()
+			if a.used {
+				return
+			}
+			a.granted = a.offer(table, days)
+			if a.granted.ID != "" {
+				table.Put(a.granted) // for those behind it in the line
 			}
 		}
-		standing, err := u.read(ctx, t, h.ID, abandon)
-		if err != nil {
+		if err := s.visit(ctx, v); err != nil || a.granted.ID != "" {
 			return err
 		}
-		if admit(standing) {
-			trips.Put(t)
-			return nil
-		}
 		// A removal that may still be on its way would take a second hold with it.
-		remove := removeHolds(u.key, h.ID)
-		if pipe.Do(ctx, []*redispipe.Command{remove}, abandon) != nil || remove.Err() != nil || remove.Unknown() != nil {
-			return nil // the refusal stands
+		remove := removeHolds(s.holdsKey(a.User), a.hold.ID)
+		err := s.pipe.Do(ctx, []*redispipe.Command{remove}, func() { s.abandon(a.Window, a.hold) })
+		if err != nil || remove.Err() != nil || remove.Unknown() != nil || a.used {
+			return nil //nolint:nilerr // the refusal stands
 		}
-		if fits, err := u.awaitRoom(ctx, h.ID, standing, admit, &tries); !fits {
+		if fits, err := s.awaitRoom(ctx, a, &tries); !fits {
 			return err
 		}
 	}
 }
 
 // awaitRoom looks again while other holds are all that is in the way.
-func (u holds) awaitRoom(ctx context.Context, holdID string, last driver.Standing, admit func(driver.Standing) bool, tries *redispipe.Tries) (bool, error) {
-	for admit(driver.Standing{Days: last.Days}) && tries.Wait(ctx) {
-		now, err := u.look(ctx, holdID)
-		if err != nil || admit(now) {
+func (s *Store) awaitRoom(ctx context.Context, a *application, tries *redispipe.Tries) (fits bool, err error) {
+	for a.admit(driver.Standing{Days: a.asked.Days}) && tries.Wait(ctx) {
+		last := a.asked
+		err := s.visit(ctx, &visit{Window: a.Window, see: func(table *holds.Table, days []driver.Usage) {
+			fits = a.offer(table, days).ID != ""
+		}})
+		if err != nil || fits {
 			return err == nil, err
 		}
-		if slices.Equal(now.Holds, last.Holds) {
+		if sameHolds(a.asked.Holds, last.Holds) {
 			return false, nil
 		}
-		last = now
 	}
-	admit(last) // its last answer is the one that holds
+	a.admit(a.asked) // its last answer is the one that holds
 	return false, nil
 }
 
-func (u holds) renew(ctx context.Context, expiry redisexpiry.Expiry, h driver.Hold) error {
-	t := newTrip().place(expiry, h)
-	err := u.pipe.Do(ctx, t.cmds, func() {
-		if t.hset.MayHaveRun() {
-			u.expiry.Repair(expiry)
+func sameHolds(a, b []driver.Hold) bool {
+	byID := func(x, y driver.Hold) int { return strings.Compare(x.ID, y.ID) }
+	return len(a) == len(b) && slices.Equal(slices.SortedFunc(slices.Values(a), byID), slices.SortedFunc(slices.Values(b), byID))
+}
+
+// abandon is for a hold that nobody will end. It goes as soon as Redis can be reached.
+func (s *Store) abandon(w driver.Window, h driver.Hold) {
+	key := s.holdsKey(w.User)
+	s.pipe.Background(func(ctx context.Context) {
+		s.pipe.Run(ctx, []*redispipe.Command{removeHolds(key, h.ID)})
+		s.expiry.SetMissing(ctx, redisexpiry.Expiry{Key: key, Millis: holdsMillis(h, w.Now)})
+	})()
+}
+
+// putHold writes h without looking, and then runs the commands after. cleanUp may be nil,
+// and is called if they do not all succeed.
+func (s *Store) putHold(ctx context.Context, w driver.Window, h driver.Hold, cleanUp func(), after ...*redispipe.Command) error {
+	expiry := redisexpiry.Expiry{Key: s.holdsKey(w.User), Millis: holdsMillis(h, w.Now)}
+	hset := redispipe.NewCommand(redispipe.Repeatable, "hset", expiry.Key, h.ID, formatHold(h))
+	cmds := append([]*redispipe.Command{hset, redispipe.NewCommand(redispipe.InSequence, "pexpire", expiry.Key, expiry.Millis)}, after...)
+	err := s.pipe.Do(ctx, cmds, func() {
+		if hset.MayHaveRun() {
+			s.expiry.Repair(expiry)
+		}
+		if cleanUp != nil {
+			cleanUp()
 		}
 	})
 	if err != nil {
 		return redispipe.Unknown(err)
 	}
-	return t.hset.Failure()
+	return hset.Failure()
 }
 
-// Release removes a hold, if it is there.
+// Release removes a hold, or those of a name.
 func (s *Store) Release(ctx context.Context, user, holdID string) error {
-	return s.pipe.Call(ctx, removeHolds(s.holdsKey(user), holdID))
+	if !holds.IsName(holdID) {
+		return s.pipe.Call(ctx, removeHolds(s.holdsKey(user), holdID))
+	}
+	if err := s.pipe.Enter(ctx); err != nil {
+		return err
+	}
+	defer s.pipe.Leave()
+	return s.releaseName(ctx, user, holdID)
 }
 
 func removeHolds(key string, ids ...any) *redispipe.Command {
 	return redispipe.NewCommand(redispipe.Repeatable, "hdel", key, ids...)
 }
 
-// look reads the standing, leaving out one hold.
-func (u holds) look(ctx context.Context, exceptID string) (driver.Standing, error) {
-	t := newTrip()
-	standing, err := u.read(ctx, t, exceptID, nil)
-	if err == nil {
-		trips.Put(t)
-	}
-	return standing, err
-}
-
-// read is look after the commands that t has. cleanUp is called if they do not all
-// succeed.
-func (u holds) read(ctx context.Context, t *trip, exceptID string, cleanUp func()) (standing driver.Standing, err error) {
-	days := t.read(u.key, u.counters)
-	if err := u.pipe.Do(ctx, t.cmds, cleanUp); err != nil {
-		return standing, redispipe.Unavailable(err)
-	}
-	if err := redispipe.FirstRefusal(t.cmds...); err != nil {
-		return standing, err
-	}
-	standing.Days, err = usagesOf(days)
-	if err == nil {
-		standing.Holds, err = u.live(&t.hvals, exceptID)
-	}
-	if err == nil {
-		standing.Days = u.past.Join(standing.Days, standing.Holds)
-	} else if cleanUp != nil {
-		cleanUp()
-	}
-	return standing, err
-}
-
-func (u holds) live(read *redispipe.Command, exceptID string) (live []driver.Hold, err error) {
-	var stale []any
-	values, _ := read.Reply().([]any)
-	for _, value := range values {
-		text, _ := value.(string)
-		if id, _, _ := strings.Cut(text, " "); id == exceptID && id != "" {
-			continue
+// ScanHolders passes visit the users who have a hash of holds.
+func (s *Store) ScanHolders(ctx context.Context, visit func(users []string) error) error {
+	return s.pipe.Scan(ctx, s.keys.Glob(KindHolds, 0), func(keys []string) error {
+		var users []string
+		for _, key := range keys {
+			if user, rest, ok := s.keys.ParseNamed(key, KindHolds); ok && rest == "" {
+				users = append(users, user)
+			}
 		}
-		switch h, ok := parseHold(text); {
-		case !ok:
-			return nil, fmt.Errorf("%w: key %q has %q, which is no hold", driver.ErrCorrupt, u.key, text)
-		case h.Until.After(u.now):
-			live = append(live, h)
-		case u.now.Sub(h.Until) > lapseMargin:
-			stale = append(stale, h.ID)
+		if len(users) == 0 {
+			return nil
 		}
-	}
-	if len(stale) > 0 {
-		u.pipe.Background(func(context.Context) {
-			// Worth no long wait: the next reader tries again.
-			u.pipe.Run(context.Background(), []*redispipe.Command{removeHolds(u.key, stale...)})
-		})
-	}
-	return live, nil
+		return visit(users)
+	})
 }

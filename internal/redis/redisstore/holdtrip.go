@@ -1,54 +1,165 @@
 package redisstore
 
 import (
+	"context"
+	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/quota/quota/internal/driver"
-	"github.com/quota/quota/internal/redis/redisexpiry"
+	"github.com/quota/quota/internal/holds"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
-// A trip is the commands of one round trip, with room for their arguments. It goes
-// back to the pool only if all succeeded, as they may still be in use otherwise.
+// A trip is the commands of one round trip for some visits of one user, with room for
+// their arguments, and what they have read. It goes back to the pool only if all
+// succeeded, as they may still be in use otherwise.
 type trip struct {
+	visits               []*visit
+	request              redispipe.Request
 	cmds                 []*redispipe.Command
 	hset, pexpire, hvals redispipe.Command
-	days                 counterReads
+	counters             counterReads
+	ids                  [][]*redispipe.Command // by visit
 
-	args          [9]any
-	key, id, hold string
-	millis        int64
+	key      string
+	millis   int64
+	hsetArgs []any
+	args     [5]any
+	days     []driver.Day // that are read, in order
+	dayKeys  []string
+
+	table  holds.Table
+	values []driver.Usage // of days
 }
 
 var trips = sync.Pool{New: func() any { return new(trip) }}
 
-func newTrip() *trip {
-	t := trips.Get().(*trip)
+func (t *trip) recycle() {
+	clear(t.visits)
+	clear(t.hsetArgs)
+	t.table = holds.Table{}
+	trips.Put(t)
+}
+
+// load makes the commands: the visits' holds, then all holds, then counters and ids.
+func (t *trip) load(s *Store, visits ...*visit) {
+	user := visits[0].User
+	t.visits = append(t.visits[:0], visits...)
+	t.key = s.holdsKey(user)
 	t.cmds = t.cmds[:0]
-	return t
+	t.loadHolds()
+	t.hvals.Load(redispipe.InSequence, nil, t.key, append(t.args[3:3:5], "hvals", &t.key))
+	t.cmds = append(t.cmds, &t.hvals)
+
+	t.days = t.days[:0]
+	for i, v := range visits {
+		if i == 0 || v.firstUncached() != visits[i-1].firstUncached() || v.To != visits[i-1].To {
+			for day := v.firstUncached(); day <= v.To; day++ {
+				t.days = append(t.days, day)
+			}
+		}
+	}
+	slices.Sort(t.days)
+	t.days = slices.Compact(t.days)
+	t.dayKeys = t.dayKeys[:0]
+	for _, day := range t.days {
+		t.dayKeys = append(t.dayKeys, s.counterKey(driver.Key{User: user, Day: day}))
+	}
+	t.cmds = t.counters.appendTo(t.cmds, redispipe.InSequence, t.dayKeys...)
+
+	t.ids = t.ids[:0]
+	for _, v := range visits {
+		reads := readInSequence(v.idKeys)
+		t.ids = append(t.ids, reads)
+		t.cmds = append(t.cmds, reads...)
+	}
+	t.request.Load(t.cmds)
 }
 
-func (t *trip) place(e redisexpiry.Expiry, h driver.Hold) *trip {
-	t.key = e.Key
-	t.millis = e.Millis
-	t.id = h.ID
-	t.hold = formatHold(h)
-	t.hset.Load(redispipe.Repeatable, nil, e.Key, append(t.args[:0:4], "hset", &t.key, &t.id, &t.hold))
-	t.pexpire.Load(redispipe.InSequence, nil, e.Key, append(t.args[4:4:7], "pexpire", &t.key, &t.millis))
+func (v *visit) firstUncached() driver.Day { return v.From + driver.Day(len(v.past.Cached)) }
+
+func (t *trip) loadHolds() {
+	t.hsetArgs = append(t.hsetArgs[:0], "hset", &t.key)
+	t.millis = 0
+	for _, v := range t.visits {
+		if v.hold.ID != "" {
+			t.hsetArgs = append(t.hsetArgs, &v.hold.ID, &v.holdText)
+			t.millis = max(t.millis, holdsMillis(v.hold, v.Now))
+		}
+	}
+	if t.millis == 0 {
+		return
+	}
+	t.hset.Load(redispipe.Repeatable, nil, t.key, t.hsetArgs)
+	t.pexpire.Load(redispipe.InSequence, nil, t.key, append(t.args[:0:3], "pexpire", &t.key, &t.millis))
 	t.cmds = append(t.cmds, &t.hset, &t.pexpire)
-	return t
 }
 
-// read adds the commands that read the holds and then the counters, and returns
-// those of the counters.
-func (t *trip) read(key string, counters []string) []*redispipe.Command {
-	t.key = key
-	t.hvals.Load(redispipe.InSequence, nil, key, append(t.args[7:7:9], "hvals", &t.key))
-	t.cmds = t.days.appendTo(append(t.cmds, &t.hvals), redispipe.InSequence, counters...)
-	return t.cmds[len(t.cmds)-len(counters):]
+// parse reads the replies, and has the holds removed that lapsed a while ago.
+func (t *trip) parse(s *Store) error {
+	t.values = t.values[:0]
+	for i := range t.counters {
+		value, err := usageOf(&t.counters[i].cmd)
+		if err != nil {
+			return err
+		}
+		t.values = append(t.values, value)
+	}
+
+	now := slices.MinFunc(t.visits, func(a, b *visit) int { return a.Now.Compare(b.Now) }).Now
+	isOurs := t.wroteHold()
+	var stale []any
+	values, _ := t.hvals.Reply().([]any)
+	for _, value := range values {
+		text, _ := value.(string)
+		if isOurs(text) {
+			continue
+		}
+		h, ok := parseHold(text)
+		if !ok {
+			return fmt.Errorf("%w: key %q has %q, which is no hold", driver.ErrCorrupt, t.key, text)
+		}
+		t.table.Put(h)
+		if now.Sub(h.Until) > lapseMargin {
+			stale = append(stale, h.ID)
+		}
+	}
+	if len(stale) > 0 {
+		sweep := removeHolds(t.key, stale...)
+		s.pipe.Background(func(context.Context) {
+			// Worth no long wait: the next reader tries again.
+			s.pipe.Run(context.Background(), []*redispipe.Command{sweep})
+		})
+	}
+	return nil
+}
+
+// wroteHold returns a test for the text of a hold that the trip itself wrote.
+func (t *trip) wroteHold() func(text string) bool {
+	if len(t.visits) == 1 {
+		own := t.visits[0].holdText
+		return func(text string) bool { return text == own && own != "" }
+	}
+	ours := make(map[string]bool, len(t.visits))
+	for _, v := range t.visits {
+		ours[v.holdText] = v.holdText != ""
+	}
+	return func(text string) bool { return ours[text] }
+}
+
+// show gives a visit its part of what was read.
+func (t *trip) show(i int) {
+	v := t.visits[i]
+	if v.idKeys != nil {
+		v.ids = nameStateOf(t.ids[i])
+	}
+	first, _ := slices.BinarySearch(t.days, v.firstUncached())
+	days := slices.Clone(t.values[first : first+int(v.To-v.firstUncached())+1])
+	v.see(&t.table, v.past.Join(days, t.table.FirstDay()))
 }
 
 // formatHold returns "id day files bytes until".

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/quota/quota/internal/driver"
+	"github.com/quota/quota/internal/holds"
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
@@ -57,8 +58,8 @@ func (f idKeys) take(ch *change, writes []driver.Write) {
 	ch.writes = ch.queue.pending
 	ch.claim = ""
 	w := writes[ch.writes[0]]
-	if !f.scripts {
-		w.HoldID = "" // Only a script releases the hold along with the write.
+	if !f.scripts || holds.NameOf(w.HoldID) != "" {
+		w.HoldID = "" // Only a script releases a hold along with the write, and only by its id.
 	}
 	ch.reset(ch.queue.counter, w.Delta)
 	f.attach(&ch.increment, &w)

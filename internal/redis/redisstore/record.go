@@ -54,6 +54,7 @@ func (s *Store) releaseRecorded(form idForm, page []*change) (rest []*change) {
 	if !s.scripts {
 		form.release(recorded)
 	}
+	s.freeNames(context.Background(), recorded)
 	for _, ch := range recorded {
 		changes.Put(ch)
 	}
@@ -71,6 +72,7 @@ func (s *Store) recordPatiently(ctx context.Context, form idForm, page []*change
 		cmds = append(cmds, ch.holds...)
 	}
 	s.pipe.RunOrLog(ctx, cmds)
+	s.freeNames(ctx, page)
 	if s.scripts {
 		return
 	}

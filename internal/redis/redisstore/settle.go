@@ -109,8 +109,8 @@ func (c *call) settleChange(ch *change) {
 			total = total.Plus(ch.deltas[n])
 			*result = driver.Result{Total: total}
 		}
-		if w := &c.writes[i]; w.HoldID != "" && result.Err == nil && ch.holdID == "" {
-			ch.holds = append(ch.holds, removeHolds(c.holdsKey(w.User), w.HoldID))
+		if w := &c.writes[i]; w.HoldID != "" && ch.holdID == "" {
+			c.endHold(ch, w, result.Err)
 		}
 	}
 }

@@ -18,7 +18,8 @@
 //	idsets*.go            the form with many ids in a set, see idtree.go and idclaims.go
 //	increment.go          the commands that change one counter
 //
-// Holds, shares, corrections and progress have files of their own, and build on the last.
+// Shares, corrections and progress have files of their own, and build on the last.
+// Reservations are in holds.go and named.go, and visit.go lets one user's callers share commands.
 package redisstore
 
 import (
@@ -28,6 +29,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/quota/quota/internal/concurrent/userlock"
 	"github.com/quota/quota/internal/driver"
 	"github.com/quota/quota/internal/redis/pastdays"
 	"github.com/quota/quota/internal/redis/redisexpiry"
@@ -86,7 +88,7 @@ type Options struct {
 	Scripts bool
 }
 
-// A Store is a quota.Store, a quota.IDFinder and a quota.ShareStore in the values
+// A Store is a quota.Store with all its abilities, in the values
 // of package driver. Each method means what its namesake there does.
 type Store struct {
 	pipe    *redispipe.Pipe
@@ -97,6 +99,7 @@ type Store struct {
 
 	forms    [formCount]idForm
 	past     pastdays.Cache
+	lines    userlock.Table[lines, *lines]
 	progress progressState
 	tokens   atomic.Int64 // tell our own claims and locks from anyone else's
 }
