@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/internal/settings"
 )
 
@@ -81,9 +82,12 @@ func (a *app) run(ctx context.Context, args []string) int {
 	return a.exit(ctx, cmd, args, err)
 }
 
-// storeName returns the URL of a store that has been opened, without its passwords.
+// storeName returns the URLs of the store and its mirror, without their passwords.
 func (a *app) storeName() string {
 	url, _ := a.parseStore() // it was read before
+	if a.mirrorURL != "" {
+		return url.String() + " and " + storeurl.Redact(a.mirrorURL)
+	}
 	return url.String()
 }
 

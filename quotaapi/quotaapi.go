@@ -45,7 +45,8 @@ type Options struct {
 	// 503 at once. Each 16 KiB of a body count as one more call. Default 4,096.
 	MaxCalls int
 	// Timeout is how long a client has to send its body, the store to answer, and the
-	// client to take the answer. Each has the whole of it. Default 10 seconds.
+	// client to take the answer. Each has the whole of it, and the store has twice as
+	// much for a hook of tusd that counts. Default 10 seconds.
 	Timeout time.Duration
 
 	// TusdUserHeader names the uploader in the requests that reach tusd. The proxy

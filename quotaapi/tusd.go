@@ -83,20 +83,25 @@ func (h *handler) answerTusd(ctx context.Context, c call) ([]byte, error) {
 	if err != nil || hook.Type == "" || hook.Event.Upload.Size < 0 {
 		return nil, invalidf("the body is no hook request of tusd 2")
 	}
-	switch hook.Type {
-	case "pre-create":
+	if hook.Type == "pre-create" {
 		answer, err := h.createInTusd(ctx, hook.Event)
 		if err != nil {
 			return h.rejectUpload(ctx, err)
 		}
 		return answer, nil
+	}
+
+	// The file is stored or gone by now, and tusd soon stops trying. So the write goes
+	// on for twice the usual time, which by default is longer than a failover.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*h.opts.Timeout)
+	defer cancel()
+	switch hook.Type {
 	case "pre-finish", "post-finish":
 		err = h.finishInTusd(ctx, hook.Event)
 	case "post-terminate":
 		err = h.terminateInTusd(ctx, hook.Event.Upload)
 	}
 	if err != nil {
-		// tusd tries a hook a few times, and then forgets it.
 		upload := hook.Event.Upload
 		h.opts.Logger.ErrorContext(ctx, "quotaapi: a hook of tusd failed; unless a repeat succeeds, the user's count may be wrong",
 			"hook", hook.Type, "user", upload.MetaData[ownerField], "id", upload.ID, "bytes", upload.Size, "error", err)
@@ -157,7 +162,7 @@ func (h *handler) finishInTusd(ctx context.Context, e hookEvent) (err error) {
 	if err != nil || h.checkUpload(call{user: user, id: id}) != nil {
 		return invalidf("the upload has no id, or no user")
 	}
-	_, err = h.commitUpload(ctx, user, id, e.Upload.usage(), nil)
+	_, err = h.commitUpload(ctx, user, id, e.Upload.usage(), quota.Usage{})
 	return err
 }
 

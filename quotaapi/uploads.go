@@ -46,14 +46,10 @@ func (h *handler) reserve(ctx context.Context, c call) ([]byte, error) {
 }
 
 func (h *handler) commit(ctx context.Context, c call) ([]byte, error) {
-	var (
-		actual   quota.Usage
-		replaced *quota.Usage
-	)
+	var actual, replaced quota.Usage
 	err := readObject(c.body, commitFields, func(r *strictjson.Reader, name string) error {
 		if name == "replaces" {
-			replaced = new(quota.Usage)
-			return r.Object(amountFields, func(name string) error { return readAmount(r, name, replaced) })
+			return r.Object(amountFields, func(name string) error { return readAmount(r, name, &replaced) })
 		}
 		return readAmount(r, name, &actual)
 	})
@@ -69,18 +65,15 @@ func (h *handler) commit(ctx context.Context, c call) ([]byte, error) {
 	}{total})
 }
 
-// commitUpload takes a nil replaced for a new file.
-func (h *handler) commitUpload(ctx context.Context, user, id string, actual quota.Usage, replaced *quota.Usage) (total quota.Usage, err error) {
+// commitUpload takes a zero replaced for a new file.
+func (h *handler) commitUpload(ctx context.Context, user, id string, actual, replaced quota.Usage) (total quota.Usage, err error) {
 	room, err := h.client.Resume(ctx, user, id)
 	if err != nil {
 		return total, countedNothing(err)
 	}
-	if replaced == nil {
-		total, err = room.Commit(ctx, actual)
-	} else {
-		total, err = room.CommitReplacing(ctx, actual, *replaced)
-	}
-	h.logUnknown(ctx, user, id, actual, err)
+	total, err = room.CommitReplacing(ctx, actual, replaced)
+	delta, _ := actual.Sub(replaced) // neither is negative, so it fits
+	h.logUnknown(ctx, user, id, delta, err)
 	return total, err
 }
 
