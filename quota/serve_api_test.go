@@ -37,13 +37,21 @@ func awaitAnswer(t *testing.T, url, want string) {
 	})
 }
 
+// during ends the servers that step starts before it returns.
+func (c *cli) during(step func(*cli)) {
+	c.t.Run("serving", func(t *testing.T) {
+		inner := *c
+		inner.t = t
+		step(&inner)
+	})
+}
+
 func TestServeTheAPIWithNoSetUp(t *testing.T) {
 	c := newCLI(t)
 	c.env[apiTokenVariable] = "writer"
-	t.Run("while it runs", func(t *testing.T) {
-		server := *c
-		server.t = t
-		url := server.serving("--api", "--limits", c.file("limits.yaml", "default: 1 file/day"))
+	c.during(func(c *cli) {
+		t := c.t
+		url := c.serving("--api", "--limits", c.file("limits.yaml", "default: 1 file/day"))
 		assert.Regexp(t, "^200", fetch(t, url+"v1/users/../uploads/a", as("writer", "PUT", oneUpload)))
 		assert.Regexp(t, "^429", fetch(t, url+"v1/users/%2E%2E/uploads/b", as("writer", "PUT", oneUpload)))
 		assert.Regexp(t, "^200", fetch(t, url+"v1/users/../uploads/a/commit", as("writer", "POST", oneUpload)))
@@ -184,5 +192,29 @@ func TestTheSessionInTheDocsOfTheAPI(t *testing.T) {
 		method, path, body, want := step[1], step[2], step[3], step[4]
 		_, got, _ := strings.Cut(fetch(t, url+"v1/"+path, as("writer", method, body)), " ")
 		assert.Equal(t, want, strings.TrimSpace(got))
+	}
+}
+
+func TestAServerThatCountedNothingLeavesItsZoneToTheOthers(t *testing.T) {
+	c := newCLI(t)
+	c.env[apiTokenVariable] = "writer"
+	c.env["QUOTA_STORE"] = "redis://" + redistest.Start(t).Addr
+	c.during(func(c *cli) { c.serving("--api", "--tz", "Asia/Shanghai") })
+	assert.Contains(t, c.ok("settings"), "Asia/Shanghai")
+}
+
+func TestServeOnACluster(t *testing.T) {
+	c := newCLI(t)
+	c.env[apiTokenVariable] = "writer"
+	c.env["QUOTA_STORE"] = "redis-cluster://" + redistest.StartCluster(t, 3, 0).Addrs()[0]
+	url := c.serving("--api", "--limits", c.file("limits.yaml", "default: 1 file/day"))
+	awaitText(t, url+"readyz", "200 ready")
+	for _, user := range []string{"a", "b", "c", "%7Ba%7D", "%7D"} {
+		uploads := url + "v1/users/" + user + "/uploads/"
+		assert.Regexp(t, "^200", fetch(t, uploads+"%7Bx%7D", as("writer", "PUT", oneUpload)))
+		assert.Regexp(t, "^429", fetch(t, uploads+"y", as("writer", "PUT", oneUpload)))
+		for range 2 {
+			assert.Equal(t, `200 {"total":`+oneUpload+"}", fetch(t, uploads+"%7Bx%7D/commit", as("writer", "POST", oneUpload)))
+		}
 	}
 }

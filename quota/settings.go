@@ -182,10 +182,12 @@ func (a *app) recordSettings(ctx context.Context, backend *storeurl.Backend) err
 		a.log.Warn("the store's settings are not recorded", "store", backend.URL, "error", err)
 		return nil
 	}
-	// A run that counted nothing, as after a typo, binds no later one.
+	// A run that counted nothing, as after a typo, binds no later one. But a service on
+	// Redis can have others beside it, which have read the record and go on counting.
+	shared := a.isService && backend.URL.IsRedis()
 	a.closers = append(a.closers, func() error {
 		ctx := context.WithoutCancel(ctx)
-		if backend.IsEmpty(ctx) {
+		if !shared && backend.IsEmpty(ctx) {
 			return settings.Forget(ctx, backend.Records())
 		}
 		return nil
