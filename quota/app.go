@@ -50,6 +50,10 @@ type app struct {
 	isService bool
 	observer  quota.Observer
 
+	// lockDeadline ends the wait for a LevelDB's lock, once that has begun.
+	lockDeadline time.Time
+
+	command string    // its name
 	began   time.Time // relative days count from it, so that they agree across midnight
 	started bool      // the command line was accepted
 	closers []func() error
@@ -142,6 +146,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 				return err
 			}
 			a.started = true
+			a.command = cmd.Name()
 			a.chooseZone(cmd, args)
 			return run(cmd, args)
 		}

@@ -113,7 +113,7 @@ func TestALockedFolderSaysWhatToDo(t *testing.T) {
 	held, err := leveldbstore.Open(c.dir+"/data", nil)
 	require.NoError(t, err)
 	defer held.Close()
-	assert.Regexp(t, `(?s)a running process holds.*admin port`, c.exits(exitFailed, "migrate", c.leveldb("data"), "memory:").stderr)
+	assert.Regexp(t, `(?s)a running process holds.*Stop that process first`, c.exits(exitFailed, "migrate", c.leveldb("data"), "memory:").stderr)
 }
 
 func TestOutputThatCannotBeWritten(t *testing.T) {

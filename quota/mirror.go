@@ -68,13 +68,9 @@ func (a *app) parseMirror(leader *storeurl.URL) (*storeurl.URL, error) {
 	return mirror, err
 }
 
-// startMirror returns a Switch from first to the store at url. A follower that is down
+// startMirror returns a Switch from first to second. A follower that is down
 // does not fail the command: its caller would try again, and count twice in the leader.
-func (a *app) startMirror(ctx context.Context, first quota.ShareStore, url *storeurl.URL) (*quota.Switch, error) {
-	second, err := a.openMirror(ctx, url)
-	if err != nil {
-		return nil, err
-	}
+func (a *app) startMirror(ctx context.Context, first quota.ShareStore, second *storeurl.Backend) (*quota.Switch, error) {
 	opts := quota.SwitchOptions{Logger: a.log, Observer: a.observer}
 	remedy := "The next start copies them."
 	if !a.isService {
@@ -88,7 +84,7 @@ func (a *app) startMirror(ctx context.Context, first quota.ShareStore, url *stor
 		return nil, err
 	}
 	a.closers = append(a.closers, func() error {
-		follower := "The mirror " + url.String()
+		follower := "The mirror " + second.URL.String()
 		if both.Mode() == quota.BothRedisFirst {
 			follower = "The following store"
 		}
@@ -108,7 +104,7 @@ func (a *app) openMirror(ctx context.Context, url *storeurl.URL) (*storeurl.Back
 	if a.mode == quota.BothRedisFirst || a.mode == quota.RedisOnly {
 		return a.open(ctx, url, mayCreate)
 	}
-	backend, err := a.openUnchecked(url, mayCreate)
+	backend, err := a.openUnchecked(ctx, url, mayCreate)
 	if err != nil {
 		return nil, err
 	}

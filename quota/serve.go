@@ -51,7 +51,8 @@ $` + adminTokenVariable + `, the routes under /quota/ change the mode while it r
 /healthz, /readyz and /metrics are for monitoring. Tokens travel as plain text unless you give --tls-cert,
 or use a network or proxy that encrypts.
 
-LevelDB admits one process at a time. A service that holds it can mount the packages quotaweb and quotaapi.`,
+Without --api, it can show the LevelDB of a running quota ingest. A Go service that holds its own can mount
+the packages quotaweb and quotaapi.`,
 		Example: `  quota serve --limits limits.yaml
   ` + tokenVariable + `=$(cat token) quota serve --store redis://cache --listen :7070
   ` + apiTokenVariable + `=$(cat api-token) quota serve --api --limits limits.yaml`,

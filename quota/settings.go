@@ -46,7 +46,7 @@ after a change of zone or layout, reconcile the days that matter.`,
 			} else if set {
 				how = mayCreate
 			}
-			backend, err := a.openUnchecked(url, how)
+			backend, err := a.openUnchecked(cmd.Context(), url, how)
 			if err == nil {
 				err = backend.Ping(cmd.Context())
 			}
@@ -114,13 +114,16 @@ func (a *app) chooseZone(cmd *cobra.Command, args []string) {
 }
 
 func (a *app) peekZone(ctx context.Context, url *storeurl.URL) *time.Location {
-	ctx, cancel := context.WithTimeout(ctx, settingsTimeout)
-	defer cancel()
-	backend, err := url.Open(storeurl.Options{MustExist: true, Now: a.now, Logger: slog.New(slog.DiscardHandler)})
+	backend, err := a.reach(ctx, url, storeurl.Options{MustExist: true, Now: a.now, Logger: slog.New(slog.DiscardHandler)}, true)
 	if err != nil {
 		return nil
 	}
 	defer backend.Close()
+	if url.IsRedis() {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, settingsTimeout)
+		defer cancel()
+	}
 	if backend.Ping(ctx) != nil {
 		return nil
 	}
@@ -132,6 +135,9 @@ func (a *app) peekZone(ctx context.Context, url *storeurl.URL) *time.Location {
 // unless its URL gives others. A command that writes records its own in a store
 // that is empty.
 func (a *app) useSettings(ctx context.Context, backend *storeurl.Backend, how access) (*storeurl.Backend, error) {
+	if backend.Held != nil {
+		return backend, a.joinHolder(ctx, backend)
+	}
 	brief, cancel := context.WithTimeout(ctx, settingsTimeout)
 	defer cancel()
 	url := backend.URL
@@ -163,7 +169,7 @@ func (a *app) useSettings(ctx context.Context, backend *storeurl.Backend, how ac
 		if err := backend.Close(); err != nil {
 			return nil, err
 		}
-		if backend, err = a.openUnchecked(url.Or(stored), how); err != nil {
+		if backend, err = a.openUnchecked(ctx, url.Or(stored), how); err != nil {
 			return nil, err
 		}
 	}

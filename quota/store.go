@@ -47,13 +47,32 @@ func (a *app) connect(ctx context.Context, how access) (*connection, error) {
 		return nil, err
 	}
 	c := &connection{store: backend.Store, backend: backend}
-	if mirror != nil {
-		if c.store, err = a.startMirror(ctx, backend.Records(), mirror); err != nil {
-			return nil, err
-		}
+	if mirror == nil {
+		a.answerOthers(backend, c.store, nil)
+	} else if err := a.addMirror(ctx, c, mirror); err != nil {
+		return nil, err
 	}
 	c.client, err = quota.New(c.store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log, Observer: a.observer})
 	return c, err
+}
+
+// addMirror makes c's store a Switch, unless a process that holds either store has one.
+func (a *app) addMirror(ctx context.Context, c *connection, url *storeurl.URL) error {
+	first := c.backend
+	second, err := a.openMirror(ctx, url)
+	if err != nil {
+		return err
+	}
+	if first.Held != nil || second.Held != nil {
+		c.store, err = first.HeldWith(second)
+		return err
+	}
+	if c.store, err = a.startMirror(ctx, first.Records(), second); err != nil {
+		return err
+	}
+	a.answerOthers(first, c.store, second.URL)
+	a.answerOthers(second, c.store, first.URL)
+	return nil
 }
 
 // parseStore reads the URL that --store or its defaults give.
@@ -74,7 +93,7 @@ func parseURL(source, raw string) (*storeurl.URL, error) {
 
 // open opens one store until the command ends, and checks that it answers.
 func (a *app) open(ctx context.Context, url *storeurl.URL, how access) (*storeurl.Backend, error) {
-	backend, err := a.openUnchecked(url, how)
+	backend, err := a.openUnchecked(ctx, url, how)
 	if err != nil {
 		return nil, err
 	}
@@ -87,12 +106,12 @@ func (a *app) open(ctx context.Context, url *storeurl.URL, how access) (*storeur
 	return a.useSettings(ctx, backend, how)
 }
 
-func (a *app) openUnchecked(url *storeurl.URL, how access) (*storeurl.Backend, error) {
-	backend, err := url.Open(storeurl.Options{MustExist: how == mustExist, Now: a.now, Logger: a.log, Observer: a.observer})
+func (a *app) openUnchecked(ctx context.Context, url *storeurl.URL, how access) (*storeurl.Backend, error) {
+	opts := storeurl.Options{MustExist: how == mustExist, Now: a.now, Logger: a.log, Observer: a.observer}
+	backend, err := a.reach(ctx, url, opts, a.worksThroughHolder(how))
 	switch {
 	case errors.Is(err, leveldbstore.ErrLocked):
-		return nil, fmt.Errorf("%w\nLevelDB admits one process at a time. Stop that process, or work through it: "+
-			"a service can sync and switch stores on its admin port (see docs/migration.md)", err)
+		return nil, a.explainLock(err, how)
 	case errors.Is(err, fs.ErrNotExist) && !url.IsRedis() && how == mustExist:
 		return nil, fmt.Errorf("%w\nCheck the store's URL, or count something first with quota add or quota ingest", err)
 	case errors.Is(err, quota.ErrInvalid):

@@ -11,6 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/cli/holder"
 	"github.com/quota/quota/leveldbstore"
 	"github.com/quota/quota/memstore"
 )
@@ -31,7 +32,8 @@ type Backend struct {
 	URL   *URL
 	Store quota.Store
 
-	LevelDB    *leveldbstore.Store   // nil unless the store is LevelDB
+	LevelDB    *leveldbstore.Store   // nil unless the store is a LevelDB that this process has open
+	Held       *holder.Store         // nil unless it is a LevelDB that another process holds
 	Redis      redis.UniversalClient // nil unless the store is Redis
 	RedisStore *quota.RedisStore     // likewise
 
@@ -63,8 +65,11 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 func (b *Backend) openLevelDB(opts *leveldbstore.Options) (err error) {
 	b.LevelDB, err = leveldbstore.Open(b.URL.dir, opts)
 	if _, fromDisk := errors.AsType[*fs.PathError](err); fromDisk && opts.MustExist {
-		if store, stillFails := leveldbstore.OpenReadOnly(b.URL.dir, opts); stillFails == nil {
+		switch store, stillFails := leveldbstore.OpenReadOnly(b.URL.dir, opts); {
+		case stillFails == nil:
 			b.LevelDB, b.Unwritable, err = store, err, nil
+		case errors.Is(stillFails, leveldbstore.ErrLocked):
+			err = stillFails
 		}
 	}
 	b.Store = b.LevelDB
