@@ -41,6 +41,7 @@ func (a *app) view() holder.View {
 // reach opens a store. If it is a LevelDB that is locked, reach goes through its holder
 // where that is allowed, or else waits a little for the lock.
 func (a *app) reach(ctx context.Context, url *storeurl.URL, opts storeurl.Options, throughHolder bool) (*storeurl.Backend, error) {
+	opts.JoinReaders = throughHolder
 	for {
 		backend, err := url.Open(opts)
 		if !errors.Is(err, leveldbstore.ErrLocked) {

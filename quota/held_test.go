@@ -192,6 +192,15 @@ func TestACorrectionGoesThroughTheHoldersSwitch(t *testing.T) {
 	assert.Equal(t, before, c.ok("export", "--store", redis))
 }
 
+func TestAHolderThatCannotWriteSharesTheFolder(t *testing.T) {
+	c := newCLI(t)
+	c.ok("add", "alice")
+	held, err := leveldbstore.OpenReadOnly(c.dir+"/data", nil)
+	require.NoError(t, err)
+	defer held.Close()
+	assert.Contains(t, c.ok("get", "alice"), "1 file")
+}
+
 func TestAHolderThatDoesNotListenIsNamed(t *testing.T) {
 	c := newCLI(t)
 	held, err := leveldbstore.Open(c.dir+"/data", nil)

@@ -20,6 +20,9 @@ import (
 type Options struct {
 	// MustExist refuses to create a LevelDB folder, and settles for reading one.
 	MustExist bool
+	// JoinReaders, with MustExist, also settles for reading a folder that another process
+	// has open only for reading. That one could not make a socket there.
+	JoinReaders bool
 	// Now is the clock of the stores that run in this process.
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -48,7 +51,7 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 	case schemeLevelDB:
 		o := u.leveldb
 		o.TTL, o.MustExist, o.Now, o.Logger = u.ttl, opts.MustExist, opts.Now, opts.Logger
-		err = b.openLevelDB(&o)
+		err = b.openLevelDB(&o, opts.JoinReaders)
 	case schemeMemory:
 		b.Store, err = memstore.New(&memstore.Options{TTL: u.ttl, Now: opts.Now})
 	default:
@@ -62,9 +65,11 @@ func (u *URL) Open(opts Options) (b *Backend, err error) {
 
 // openLevelDB settles for reading a folder that must exist, on a disk that is
 // full or read-only.
-func (b *Backend) openLevelDB(opts *leveldbstore.Options) (err error) {
+func (b *Backend) openLevelDB(opts *leveldbstore.Options, joinReaders bool) (err error) {
 	b.LevelDB, err = leveldbstore.Open(b.URL.dir, opts)
-	if _, fromDisk := errors.AsType[*fs.PathError](err); fromDisk && opts.MustExist {
+	_, fromDisk := errors.AsType[*fs.PathError](err)
+	mayJoin := joinReaders && errors.Is(err, leveldbstore.ErrLocked)
+	if (fromDisk || mayJoin) && opts.MustExist {
 		switch store, stillFails := leveldbstore.OpenReadOnly(b.URL.dir, opts); {
 		case stillFails == nil:
 			b.LevelDB, b.Unwritable, err = store, err, nil
