@@ -27,6 +27,10 @@ func (d *decoder) canal(b *batch, m table.Object) error {
 		translate:   d.translateCanal,
 	}
 	switch {
+	case isHeartbeat(verb):
+		d.delivery.Signs.sawHeartbeat(c.at)
+		b.skip(SkipControl)
+		return nil
 	case verb == "TRUNCATE":
 		return d.statement(b, c.table, "truncate table", SkipDDL)
 	case verb == "XAROLLBACK":
@@ -37,7 +41,7 @@ func (d *decoder) canal(b *batch, m table.Object) error {
 		return d.statement(b, c.table, sql, SkipDDL)
 	case !changesRows(verb) && !rows.More() && !data.IsObject():
 		return d.statement(b, c.table, sql, SkipControl)
-	case d.foreign(b, c.table):
+	case d.foreign(b, c):
 		return nil
 	case verb == "INIT": // the first load of Alibaba's DTS
 		b.skip(SkipSnapshot)
@@ -48,6 +52,7 @@ func (d *decoder) canal(b *batch, m table.Object) error {
 	case !rows.More():
 		return errors.New("the event has no rows: set binlog_format=ROW in MySQL")
 	}
+	d.checkGTID(m.Get("gtid").Text)
 	return d.canalRows(b, c, verb, rows)
 }
 

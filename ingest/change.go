@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/input/table"
@@ -25,7 +26,9 @@ type change struct {
 	// same when it is delivered again.
 	position []string
 	// logPosition, unless empty, tells apart the changes that are equal in all else.
-	logPosition   string
+	logPosition string
+	// entry, unless empty, is the same only for changes that the log has as one.
+	entry         string
 	before, after table.Object // nil where there is no row
 	// fullImage says how to make the database log whole rows.
 	fullImage string
@@ -41,22 +44,24 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	if err := d.countTable(c.table); err != nil {
 		return err
 	}
+	at, err := table.ParseTime(c.at.Text, d.reading.Location, "")
+	d.delivery.Signs.passed(at)
+	if c.after == nil && !d.delivery.KeyChange {
+		d.delivery.Signs.sawHardDelete(at)
+	}
 	if d.opts.UploadsOnly && c.after == nil {
+		d.noteRemoval(c, at)
 		b.skip(SkipDelete)
 		return nil
 	}
-	at, err := table.ParseTime(c.at.Text, d.reading.Location, "")
 	if err != nil {
 		return fmt.Errorf("the time of the change: %w", err)
 	}
-	debit, skipBefore, err := d.worth(c, c.before, at)
+	before, after, err := d.worths(c, at)
 	if err != nil {
 		return err
 	}
-	credit, skipAfter, err := d.worth(c, c.after, at)
-	if err != nil {
-		return err
-	}
+	debit, credit := before.Event, after.Event
 	if debit.User == credit.User && (d.opts.UploadsOnly || quota.DayOf(debit.At) == quota.DayOf(credit.At)) {
 		credit.Delta, err = credit.Delta.Sub(debit.Delta)
 		debit.Delta = quota.Usage{}
@@ -72,7 +77,7 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	switch {
 	case d.opts.UploadsOnly && (debit.Delta != none || credit.Delta.Files < 0 || credit.Delta.Bytes < 0):
 		why, debit.Delta, credit.Delta = SkipDelete, none, quota.Usage{Files: max(credit.Delta.Files, 0), Bytes: max(credit.Delta.Bytes, 0)}
-	case skipBefore == table.Filtered || skipAfter == table.Filtered:
+	case before.skip == table.Filtered || after.skip == table.Filtered:
 		why = SkipFiltered
 	}
 	if debit.Delta == none && credit.Delta == none {
@@ -93,6 +98,42 @@ func (d *decoder) addChange(b *batch, c *change) error {
 		}
 	}
 	return nil
+}
+
+// worths returns what the row counted for before a change, and after it.
+func (d *decoder) worths(c *change, at time.Time) (before, after worth, err error) {
+	if before, err = d.worth(c, c.before, at); err != nil {
+		return before, after, err
+	}
+	if after, err = d.worth(c, c.after, at); err != nil {
+		return before, after, err
+	}
+	switch {
+	case c.before == nil && d.opts.UploadsOnly && c.entry != "" && c.entry == d.removed.entry:
+		before = d.removed.worth
+	case c.before == nil && d.opts.UploadsOnly && d.delivery.KeyChange: // The delete is in another partition.
+		before = after
+	case c.before != nil && c.after != nil && !after.deleted && (before.User != after.User || before.Delta != after.Delta):
+		d.delivery.Signs.sawRewrite(at)
+	}
+	return before, after, nil
+}
+
+// A removal is the last delete that was ignored. Debezium sends an update of a primary
+// key as a delete and an insert, and that insert is no upload.
+type removal struct {
+	entry string
+	worth worth
+}
+
+func (d *decoder) noteRemoval(c *change, at time.Time) {
+	d.removed = removal{}
+	if c.entry == "" || len(c.before) == 0 {
+		return
+	}
+	if removed, err := d.worth(c, c.before, at); err == nil {
+		d.removed = removal{c.entry, removed}
+	}
 }
 
 // changesRows reports whether a type of Canal or Maxwell is that of a row change.

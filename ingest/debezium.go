@@ -12,7 +12,10 @@ import (
 	"github.com/quota/quota/internal/input/table"
 )
 
-var errDecimal = errors.New("it looks like a DECIMAL in base64, whose scale only a schema gives: set decimal.handling.mode=string in Debezium")
+var (
+	errDecimal        = errors.New("it looks like a DECIMAL in base64, whose scale only a schema gives: set decimal.handling.mode=string in Debezium")
+	errStructuredTime = errors.New("it is a time in parts: leave time.precision.mode at its default in Debezium")
+)
 
 // debezium decodes the payload of a message. schema is null without an envelope.
 func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
@@ -26,6 +29,10 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 		fullImage: mysqlFullImage,
 		translate: d.translateDebezium,
 	}
+	isCopy := op == "r" || op == "c" && inSnapshot && !d.isStreamed()
+	if isCopy {
+		c.at = table.Cell{} // It is no time in the log.
+	}
 	switch {
 	case m.Index("ddl") >= 0:
 		if inSnapshot { // It drops each table before it describes it.
@@ -34,15 +41,18 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 		}
 		return d.statement(b, c.table, debeziumDDL(m), SkipDDL)
 	case m.Index("op") < 0, op == "m":
+		if len(m) == 1 {
+			d.delivery.Signs.sawHeartbeat(m.Get("ts_ms"))
+		}
 		b.skip(SkipControl)
 		return nil
 	case c.table.table == "":
 		return errors.New("the event has no source.table")
-	case d.foreign(b, c.table):
+	case d.foreign(b, &c):
 		return nil
 	case op == "t":
 		return d.statement(b, c.table, "truncate table", SkipDDL)
-	case op == "r", op == "c" && inSnapshot:
+	case isCopy:
 		b.skip(SkipSnapshot)
 		return nil
 	case op == "c", op == "u", op == "d":
@@ -58,6 +68,16 @@ func (d *decoder) debezium(b *batch, m table.Object, schema table.Cell) error {
 		return err
 	}
 	return d.addChange(b, &c)
+}
+
+// isStreamed tells two kinds of insert that are marked as part of a snapshot. Old versions
+// send a snapshot's rows so. From 3.0.2, a connector that restarts during a snapshot leaves
+// the mark on live changes. A row that MySQL's connector has read from a table, and that a
+// transform has made an insert, has the server id 0.
+func (d *decoder) isStreamed() bool {
+	major, _, _ := strings.Cut(d.source.Get("version").Text, ".")
+	version, _ := strconv.Atoi(major)
+	return version >= 3 && d.source.Get("server_id").Text != "0"
 }
 
 // debeziumDDL allows for the connectors that send only a description of the change.
@@ -79,6 +99,12 @@ func (d *decoder) locate(c *change) {
 		c.position = []string{source("gtid"), source("row")}
 	default:
 		c.position = []string{c.at.Text, file, source("pos"), source("row")}
+	}
+	if file != "" {
+		d.checkGTID(source("gtid"))
+	}
+	if d.opts.UploadsOnly && file+lsn != "" {
+		c.entry = strings.Join([]string{lsn, file, source("pos"), source("row")}, " ")
 	}
 	if file == "" && lsn == "" { // SQL Server, Db2, Oracle and TiCDC
 		for _, name := range []string{"change_lsn", "commit_lsn", "event_serial_no", "scn", "rs_id", "ssn", "commit_ts"} {
@@ -150,6 +176,9 @@ func (d *decoder) translateDebezium(column string, role table.Role, cell *table.
 	switch {
 	case cell.IsObject():
 		parts := cell.Members(nil)
+		if parts.Index("year") >= 0 {
+			return errStructuredTime
+		}
 		if parts.Index("scale") < 0 {
 			return errors.New("it is wrapped in its type, as Avro's JSON is: use Debezium's JSON converter")
 		}
@@ -161,6 +190,8 @@ func (d *decoder) translateDebezium(column string, role table.Role, cell *table.
 	case field.isBytes && role == table.User:
 		raw, bad := base64.StdEncoding.DecodeString(cell.Text)
 		*cell, err = table.Cell{Kind: table.Binary, Text: string(raw)}, bad
+	case field.kind == "io.debezium.time.IsoTimestamp", field.kind == "io.debezium.time.IsoDate":
+		cell.Text = strings.TrimSuffix(cell.Text, "Z") // The column has no zone.
 	case cell.Kind == table.Number && field.kind != "" && timeUnits[field.kind] != 0:
 		*cell = sinceEpoch(*cell, timeUnits[field.kind])
 	case role == table.Time || role == table.Day:

@@ -41,7 +41,14 @@ type decoder struct {
 	versions    versions
 	byName      nameOrder
 
+	marked     map[tableName]markerUse
+	lastMarked tableName // one that is in marked
+	removed    removal
+	hadGTID    bool
+
 	message table.Object // the one being decoded
+	// delivery is what a queue has said of it. It is zero for a file.
+	delivery Delivery
 
 	// Room that each message reuses.
 	change                     change
@@ -51,7 +58,7 @@ type decoder struct {
 }
 
 func newDecoder(opts Options, reading table.Options) *decoder {
-	d := &decoder{opts: opts, reading: reading, notes: reading.Notes, wantedTool: tools[opts.Format], tables: map[tableName]bool{}}
+	d := &decoder{opts: opts, reading: reading, notes: reading.Notes, wantedTool: tools[opts.Format], tables: map[tableName]bool{}, marked: map[tableName]markerUse{}}
 	d.beginInput(reading)
 	return d
 }
@@ -61,13 +68,10 @@ func newDecoder(opts Options, reading table.Options) *decoder {
 func (d *decoder) beginInput(reading table.Options) {
 	d.rows = table.NewObjectMapper(reading)
 	d.versions = versions{}
+	d.removed = removal{}
 
-	// In a database a row is one file, its id is no event's, and the folder in which
-	// its change was filed says nothing of it.
-	reading.Columns = reading.Columns.Without(table.ID)
-	if reading.Columns[table.Files] == "" {
-		reading.Columns = reading.Columns.Without(table.Files)
-	}
+	// The folder in which a change was filed says nothing of its row.
+	reading.Columns = reading.Columns.OfImages()
 	reading.Constants = maps.Clone(reading.Constants)
 	maps.DeleteFunc(reading.Constants, func(name, _ string) bool {
 		return !slices.ContainsFunc(reading.Where, func(c table.Condition) bool { return strings.EqualFold(c.Column, name) })
@@ -113,6 +117,10 @@ func (d *decoder) decode(b *batch, p *parsed, id string) error {
 	}
 	if d.isFlattened(m, schema) {
 		return errFlattened
+	}
+	d.delivery.Signs.sawRow(d.delivery.Sent)
+	if d.delivery.Source != "" {
+		id = fingerprint{}.with(d.delivery.Source).id()
 	}
 	row, err := d.rows.Row(m)
 	if err == nil && row.ID != "" && row.Skip == 0 {

@@ -152,3 +152,12 @@ func (r *recurrences) ordinal(id, position string) int {
 	r.recent[key] = positions
 	return n
 }
+
+// checkGTID warns when changes cease to have the GTID that is part of their ids.
+func (d *decoder) checkGTID(gtid string) {
+	if d.hadGTID && gtid == "" {
+		d.notes.Warn("A change has no GTID, though earlier ones had. If the connector is sending changes again, they count twice: " +
+			"reconcile their days, and have it resume by GTID")
+	}
+	d.hadGTID = gtid != ""
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"time"
 
@@ -17,6 +18,9 @@ var (
 	errBinaryUser = errors.New("it is binary, and no text: name a column that holds the user as the service writes it, " +
 		"such as one generated with BIN_TO_UUID, with --columns user=NAME")
 
+	errMarkerGone = errors.New("it marked deletes in earlier changes, and this row lacks it: " +
+		"give its new name with --columns deleted=NAME, or give --columns deleted= if it was dropped")
+
 	negativeUser = regexp.MustCompile(`^-\d+$`)
 	decimalUser  = regexp.MustCompile(`^\d+\.0+$`)
 	base64User   = regexp.MustCompile(`^([\w+/-]{4})*([\w+/-]{2}==|[\w+/-]{3}=)$`)
@@ -25,35 +29,44 @@ var (
 // A translation rewrites a cell that a tool has encoded.
 type translation func(column string, role table.Role, cell *table.Cell) error
 
-// worth returns what an image counts for, which is nothing if it is absent,
-// soft-deleted, filtered out or has no owner.
-func (d *decoder) worth(c *change, image table.Object, at time.Time) (quota.Event, table.Skip, error) {
+// A worth is what an image counts for, which is nothing if it is absent, soft-deleted,
+// filtered out or has no owner.
+type worth struct {
+	quota.Event
+	skip    table.Skip
+	deleted bool
+}
+
+func (d *decoder) worth(c *change, image table.Object, at time.Time) (worth, error) {
 	if image == nil {
-		return quota.Event{}, 0, nil
+		return worth{}, nil
 	}
-	row, err := d.readImage(c, image)
+	row, err := d.readImage(c, image, at)
 	if err != nil {
-		return quota.Event{}, 0, err
+		return worth{}, err
 	}
-	if c.before == nil {
+	if c.before == nil && !d.delivery.KeyChange {
 		d.checkInsert(row, at)
 	}
 	if d.opts.UploadDay {
 		at = row.At
 	}
 	if row.Skip != 0 {
-		return quota.Event{}, row.Skip, nil
+		return worth{skip: row.Skip, deleted: !row.Deleted.IsZero()}, nil
 	}
-	return quota.Event{User: row.User, At: at, Delta: row.Usage}, 0, nil
+	return worth{Event: quota.Event{User: row.User, At: at, Delta: row.Usage}}, nil
 }
 
-func (d *decoder) readImage(c *change, image table.Object) (table.Row, error) {
+func (d *decoder) readImage(c *change, image table.Object, at time.Time) (table.Row, error) {
 	mapper, cells, err := d.images.Bind(image)
 	if name := d.reading.Columns[table.Deleted]; err == nil && name != "" && !mapper.Has(table.Deleted) && !d.opts.UploadsOnly {
 		err = fmt.Errorf("--columns names %q, which the row lacks", name)
 	}
 	if err != nil {
 		return table.Row{}, fmt.Errorf("%w; if the table has that column, %s", err, c.fullImage)
+	}
+	if err := d.checkMarker(c, mapper, image, at); err != nil {
+		return table.Row{}, err
 	}
 	for _, use := range mapper.Used() {
 		cell := &cells[use.Position]
@@ -72,6 +85,39 @@ func (d *decoder) readImage(c *change, image table.Object) (table.Row, error) {
 		}
 	}
 	return mapper.Row(cells)
+}
+
+// A markerUse is a column that marked the deletes of a table at some time.
+type markerUse struct {
+	table  tableName
+	column string
+	at     time.Time
+}
+
+// checkMarker refuses to update or delete a row that lacks the column which marked deletes
+// before, as after a rename. A change from before the column was added may lack it, and so
+// may one from a tool that leaves out nulls.
+func (d *decoder) checkMarker(c *change, mapper *table.Mapper, image table.Object, at time.Time) error {
+	position, marks := mapper.Position(table.Deleted)
+	if marks && c.table == d.lastMarked {
+		return nil
+	}
+	use, known := d.marked[c.table]
+	if marks {
+		if !known && len(d.marked) < notedTables {
+			use = markerUse{c.table.clone(), strings.Clone(mapper.Name(position)), at}
+			d.marked[use.table] = use
+		}
+		d.lastMarked = use.table
+		return nil
+	}
+	if !known || c.before == nil || !at.After(use.at) {
+		return nil
+	}
+	if d.tool != table.Debezium && !slices.ContainsFunc(image, func(m table.Member) bool { return m.Kind == table.Null }) {
+		return nil
+	}
+	return &table.RowError{Column: use.column, Err: errMarkerGone}
 }
 
 // checkUser looks for an encoding that the event does not declare, under which

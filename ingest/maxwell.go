@@ -22,14 +22,21 @@ func (d *decoder) maxwell(b *batch, m table.Object) error {
 		at:        m.Get("ts"),
 		fullImage: maxwellFullImage,
 	}
+	if strings.HasPrefix(verb, "bootstrap-") {
+		c.at = table.Cell{} // It is no time in the log.
+	}
 	switch {
+	case isHeartbeat(verb):
+		d.delivery.Signs.sawHeartbeat(c.at)
+		b.skip(SkipControl)
+		return nil
 	case verb == "table-drop" && m.Get("sql").Text == "":
 		return d.statement(b, c.table, "drop table t", SkipDDL)
 	case verb == "database-drop":
 		return d.statement(b, c.table, "drop database "+c.table.database, SkipDDL)
 	case isMaxwellDDL(verb):
 		return d.statement(b, c.table, m.Get("sql").Text, SkipDDL)
-	case d.foreign(b, c.table):
+	case d.foreign(b, &c):
 		return nil
 	case verb == "bootstrap-insert":
 		b.skip(SkipSnapshot)

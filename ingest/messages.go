@@ -21,6 +21,18 @@ type Message struct {
 	Value []byte
 }
 
+// A Delivery is a Message with what else its queue knows, all of which is optional.
+type Delivery struct {
+	Message
+	// Sent is when the queue got the message.
+	Sent time.Time
+	// KeyChange marks the delete or the insert that Debezium makes of an update to a
+	// primary key. They have the header __debezium.newkey or __debezium.oldkey.
+	KeyChange bool
+	// Signs is updated with what the message shows.
+	Signs *Signs
+}
+
 // Messages counts what a queue delivered. Once it returns nil, each message has
 // been counted, skipped or given to [Options.OnReject], and can be acknowledged.
 // It waits for a store that is down until ctx ends. A message which shows that the
@@ -28,9 +40,27 @@ type Message struct {
 //
 // Ids are remembered for the client's [quota.Options.IDWindow].
 func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
-	if err := in.beginConsuming(ctx); err != nil {
+	deliveries := make([]Delivery, len(messages))
+	for i, m := range messages {
+		deliveries[i].Message = m
+	}
+	return in.Deliver(ctx, deliveries)
+}
+
+// Deliver is Messages for a consumer that records how far it has come.
+func (in *Ingester) Deliver(ctx context.Context, messages []Delivery) error {
+	g, err := in.decodeMessages(ctx, messages)
+	if err != nil {
 		return err
 	}
+	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, g)
+}
+
+func (in *Ingester) decodeMessages(ctx context.Context, messages []Delivery) (*group, error) {
+	if err := in.beginConsuming(ctx); err != nil {
+		return nil, err
+	}
+	defer func() { in.decoder.delivery = Delivery{} }()
 	var (
 		b batch
 		g = in.newGroup(len(messages))
@@ -38,18 +68,15 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 	for _, m := range messages {
 		r := record{source: m.Source, text: string(m.Value)}
 		b.begin(r)
-		id := ""
-		if m.Source != "" {
-			id = fingerprint{}.with(m.Source).id()
-		}
+		in.decoder.delivery = m
 		var err error
 		if strings.TrimSpace(r.text) == "" {
 			err = in.decoder.tombstone(&b)
 		} else {
-			err = in.decoder.decode(&b, in.decoder.parse(r), id)
+			err = in.decoder.decode(&b, in.decoder.parse(r), "")
 		}
 		if errors.Is(err, errSecondTable) || errors.Is(err, table.ErrContradiction) {
-			return errors.New(b.reject(err).String())
+			return nil, errors.New(b.reject(err).String())
 		}
 		if err != nil {
 			b.rejects = append(b.rejects, b.reject(err))
@@ -62,7 +89,7 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 	g.add(&b)
 	in.logNotes(slog.LevelInfo, "quota: assumed", in.reading.Notes.Assumptions())
 	in.logNotes(slog.LevelWarn, "quota: check the input", in.reading.Notes.Warnings())
-	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, g)
+	return g, nil
 }
 
 func (in *Ingester) beginConsuming(ctx context.Context) error {
@@ -92,7 +119,14 @@ func (in *Ingester) Table() string { return in.decoder.firstTable }
 // Without [Options.Tables], any other table is then an error, as it was in that run.
 func (in *Ingester) ExpectTable(name string) error { return in.decoder.expectTable(name) }
 
-// A Loss is messages that a queue dropped before they were read.
+// Options returns those that the Ingester was made with.
+func (in *Ingester) Options() Options { return in.opts }
+
+// Client returns the client that the Ingester counts with.
+func (in *Ingester) Client() *quota.Client { return in.client }
+
+// A Loss is messages that a queue dropped before they were read, or whose counts the
+// store has lost and cannot get again.
 type Loss struct {
 	// Messages is zero if their number is not known.
 	Messages int64 `json:"messages"`
@@ -100,6 +134,8 @@ type Loss struct {
 	// it is not known.
 	From quota.Day `json:"from,omitzero"`
 	To   quota.Day `json:"to"`
+	// InStore says that the store has lost some or all of them.
+	InStore bool `json:"in_store,omitempty"`
 }
 
 func (l *Loss) Error() string {
@@ -110,13 +146,25 @@ func (l *Loss) Error() string {
 	if l.From.IsZero() {
 		days = "every day --to " + l.To.String()
 	}
+	if l.InStore {
+		return "the store may lack the counts of " + what + ", which cannot be counted again: reconcile " + days
+	}
 	return "the queue lost " + what + " that had not been counted: reconcile " + days
 }
 
 // ReportLoss adds to [Summary.Lost] the messages that were sent between two times,
 // of which the first may be zero. It logs an error if that adds a day to reconcile.
 func (in *Ingester) ReportLoss(cause string, messages int64, from, to time.Time) {
-	loss := Loss{Messages: messages, To: quota.DayOf(to.In(in.reading.Location))}
+	in.addLoss(Loss{Messages: messages}, cause, from, to)
+}
+
+// ReportStoreLoss is ReportLoss for messages that had counted.
+func (in *Ingester) ReportStoreLoss(cause string, messages int64, from, to time.Time) {
+	in.addLoss(Loss{Messages: messages, InStore: true}, cause, from, to)
+}
+
+func (in *Ingester) addLoss(loss Loss, cause string, from, to time.Time) {
+	loss.To = quota.DayOf(to.In(in.reading.Location))
 	if !from.IsZero() {
 		loss.From = quota.DayOf(from.In(in.reading.Location))
 	}
@@ -127,6 +175,7 @@ func (in *Ingester) ReportLoss(cause string, messages int64, from, to time.Time)
 	earlier := in.totals.Lost
 	if earlier != nil {
 		loss.Messages += earlier.Messages
+		loss.InStore = loss.InStore || earlier.InStore
 		if earlier.From.IsZero() || !loss.From.IsZero() && earlier.From.Before(loss.From) {
 			loss.From = earlier.From
 		}

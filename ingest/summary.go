@@ -45,7 +45,7 @@ type Summary struct {
 	// WithoutID is how many rows had no id of their own.
 	WithoutID int64 `json:"without_id"`
 
-	// Lost is nil unless a queue lost messages.
+	// Lost is nil unless a queue lost messages, or the store their counts.
 	Lost *Loss `json:"lost,omitempty"`
 	// DryRun says that nothing was written: see [Options.DryRun].
 	DryRun bool `json:"dry_run,omitempty"`

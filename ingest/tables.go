@@ -58,12 +58,13 @@ func (d *decoder) chosen(name tableName) bool {
 	return len(d.opts.Tables) == 0 || d.tables[name] || slices.ContainsFunc(d.opts.Tables, name.matches)
 }
 
-// foreign reports whether the options leave a table out, and if so counts it.
-func (d *decoder) foreign(b *batch, name tableName) bool {
-	if d.chosen(name) {
+// foreign reports whether the options leave a change's table out, and if so counts it.
+func (d *decoder) foreign(b *batch, c *change) bool {
+	if d.chosen(c.table) {
 		return false
 	}
-	b.skipTable(name)
+	d.delivery.Signs.sawForeign(c)
+	b.skipTable(c.table)
 	return true
 }
 

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strconv"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -19,21 +20,25 @@ var (
 	rejectedMetric   = prometheus.NewDesc("quota_ingest_rejected_total", "Bad rows, and events that the store refused.", nil, nil)
 	unknownMetric    = prometheus.NewDesc("quota_ingest_unknown_total", "Events that may or may not have counted.", nil, nil)
 	skippedMetric    = prometheus.NewDesc("quota_ingest_skipped_total", "Rows and messages that need no counting.", []string{"reason"}, nil)
-	lostMetric       = prometheus.NewDesc("quota_ingest_lost_total", "Messages that Kafka removed before they were read.", nil, nil)
+	lostMetric       = prometheus.NewDesc("quota_ingest_lost_total", "Messages that Kafka removed before they were read, or whose counts the store lost for good.", nil, nil)
 	lagMetric        = prometheus.NewDesc("quota_ingest_kafka_lag", "Offsets of a partition that this process has yet to deal with.", []string{"partition"}, nil)
+	delayMetric      = prometheus.NewDesc("quota_ingest_delay_seconds", "How long ago the source was at the time that this process has counted up to.", nil, nil)
 )
 
 // ingestMetrics collects from a running ingest.
 type ingestMetrics struct {
-	in  *ingest.Ingester
-	lag atomic.Pointer[map[int32]int64]
+	in          *ingest.Ingester
+	now         func() time.Time
+	lag         atomic.Pointer[map[int32]int64]
+	countedUpTo atomic.Pointer[time.Time]
 }
 
 // serveMetrics serves /metrics until the command ends.
 func (j *ingestJob) serveMetrics(in *ingest.Ingester) error {
-	m, registry := &ingestMetrics{in: in}, prometheus.NewRegistry()
+	m, registry := &ingestMetrics{in: in, now: j.now}, prometheus.NewRegistry()
 	if j.topic != nil {
 		j.topic.opts.OnLag = func(lag map[int32]int64) { m.lag.Store(&lag) }
+		j.topic.opts.OnCounted = func(upTo time.Time) { m.countedUpTo.Store(&upTo) }
 	}
 	registry.MustRegister(m)
 	routes := http.NewServeMux()
@@ -61,6 +66,9 @@ func (m *ingestMetrics) Collect(metrics chan<- prometheus.Metric) {
 	count(lostMetric, cmp.Or(s.Lost, &ingest.Loss{}).Messages)
 	for reason, n := range s.Skipped {
 		count(skippedMetric, n, string(reason))
+	}
+	if upTo := m.countedUpTo.Load(); upTo != nil && !upTo.IsZero() {
+		metrics <- prometheus.MustNewConstMetric(delayMetric, prometheus.GaugeValue, max(m.now().Sub(*upTo), 0).Seconds())
 	}
 	if lag := m.lag.Load(); lag != nil {
 		for partition, n := range *lag {

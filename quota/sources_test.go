@@ -103,6 +103,25 @@ func TestChangeEventsAsToolsWriteThem(t *testing.T) {
 	}
 }
 
+func TestChangeEventsThatMislead(t *testing.T) {
+	const one = "a,2026-03-01,1,100"
+	for _, tc := range []sourceCase{
+		{"streamed-after-restart", "", "", ""},
+		{"snapshot-as-inserts", "", "", "snapshot rows: 2"},
+		{"isostring-datetime", "--tz=Asia/Shanghai --day-of=upload", one, ""},
+		{"structured", "", refused, "time.precision.mode"},
+		{"renamed-column", "", refused, "deleted_at"},
+		{"pk-update", "--uploads-only", one, ""},
+		{"pk-update", "", one, ""},
+		// The manual lists these two, with the settings that avoid them.
+		{"canal-then-no-gtid", "", "a,2026-03-01,2,200", "A change has no GTID"},
+		{"debezium-then-no-gtid", "", "a,2026-03-01,2,200", "A change has no GTID"},
+	} {
+		tc.path = "changes/" + tc.path + ".jsonl"
+		tc.check(t, "ingest")
+	}
+}
+
 var reconcileDecember = []string{"reconcile", "--from=2026-12-01", "--to=2026-12-03", "--apply"}
 
 func TestTablesAsToolsWriteThem(t *testing.T) {

@@ -21,6 +21,7 @@ import (
 	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/memstore"
+	"github.com/quota/quota/offline"
 )
 
 const (
@@ -71,8 +72,9 @@ func start(t *testing.T, brokers []string, store quota.Store, ingestOpts ingest.
 	ingestOpts.Logger = opts.Logger
 	in, err := ingest.New(client, &ingestOpts)
 	require.NoError(t, err)
-	opts.Client = append(opts.Client,
-		kgo.HeartbeatInterval(50*time.Millisecond), kgo.AutoCommitInterval(100*time.Millisecond), kgo.FetchMaxWait(50*time.Millisecond))
+	opts.Client = append([]kgo.Opt{
+		kgo.HeartbeatInterval(50 * time.Millisecond), kgo.AutoCommitInterval(100 * time.Millisecond), kgo.FetchMaxWait(50 * time.Millisecond),
+	}, opts.Client...)
 
 	ctx, cancel := context.WithCancel(t.Context())
 	ended := make(chan error, 1)
@@ -109,4 +111,16 @@ func (s hooked) Apply(ctx context.Context, writes []quota.Write) []quota.Result 
 		return s.Store.Apply(ctx, writes)
 	}
 	return slices.Repeat([]quota.Result{{Err: err}}, len(writes))
+}
+
+// onlyAtTheEnd keeps a consumer from recording and committing while it runs.
+var onlyAtTheEnd = []kgo.Opt{kgo.AutoCommitInterval(time.Hour)}
+
+// A keepingBack store answers as offline mode does while writes wait.
+type keepingBack struct{ quota.Store }
+
+func (s keepingBack) Unwrap() quota.Store { return s.Store }
+
+func (keepingBack) Lookup(context.Context, []quota.Key) ([]quota.Counter, error) {
+	return nil, offline.ErrPending
 }

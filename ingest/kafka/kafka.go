@@ -20,6 +20,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/ingest"
+	"github.com/quota/quota/internal/progress"
 )
 
 const (
@@ -49,8 +50,9 @@ const (
 type Options struct {
 	// Group shares the partitions among its consumers. Default "quota".
 	Group string
-	// Since starts a new group at the messages of this time. Default the oldest.
-	// A time that has not come yet is refused.
+	// Since starts a new group at the messages of this time. By default it starts where
+	// the store has counted up to by the same rules, or else at the oldest. A time that
+	// has not come yet is refused.
 	Since time.Time
 	TLS   *tls.Config
 	SASL  sasl.Mechanism
@@ -65,6 +67,9 @@ type Options struct {
 	// OnLag is told every 5 seconds how many offsets are yet to be dealt with, in
 	// each assigned partition whose broker answers. A trial does not call it.
 	OnLag func(byPartition map[int32]int64)
+	// OnCounted is told about every second the source time up to which all assigned
+	// partitions have been counted, or zero if there are none. A trial does not call it.
+	OnCounted func(upTo time.Time)
 }
 
 // Consume counts the messages of a topic until ctx ends. It then finishes the
@@ -79,8 +84,12 @@ type Options struct {
 // none. With [ingest.Options.DryRun], Consume is a trial that returns at the end of
 // the topic.
 //
-// Messages that retention or compaction removed before they were read are logged,
-// and Consume goes on. When it ends, it returns them as an [*ingest.Loss].
+// In a [quota.ProgressStore], Consume records how far it has counted, and by which
+// rules. If the store goes back in time, Consume reads the lost messages again.
+//
+// Messages that retention or compaction removed before they were read are logged, as
+// are those that the store has lost and that are not safe to count again. Consume goes
+// on, and when it ends it returns them as an [*ingest.Loss].
 func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic string, opts *Options) error {
 	if in == nil || len(brokers) == 0 || topic == "" {
 		return fmt.Errorf("%w: an ingester, a broker and a topic are needed", quota.ErrInvalid)
@@ -97,11 +106,14 @@ func Consume(ctx context.Context, in *ingest.Ingester, brokers []string, topic s
 	defer admin.Close()
 
 	s := &session{in: in, log: o.Logger, trial: o.Trial || in.Summary().DryRun, countedBefore: countedBy(in), warned: map[string]time.Time{}}
+	s.readerOptions = func(from map[int32]kgo.Offset) []kgo.Opt {
+		return o.client(brokers, kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{topic: from}))
+	}
 	switch err = s.prepare(ctx, admin, topic, o); {
 	case err != nil:
 		err = fmt.Errorf("kafka: %w", err)
 	case s.trial:
-		err = s.try(ctx, brokers, o)
+		err = s.try(ctx)
 	default:
 		err = s.join(ctx, brokers, o)
 	}
@@ -139,15 +151,25 @@ func (o Options) client(brokers []string, more ...kgo.Opt) []kgo.Opt {
 
 // prepare learns about the topic, and takes up what the group's earlier runs left.
 func (s *session) prepare(ctx context.Context, admin *kgo.Client, topic string, o Options) (err error) {
-	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	asking, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	if s.topic, err = describe(ctx, admin, topic, o.TLS != nil); err != nil {
+	if s.topic, err = describe(asking, admin, topic, o.TLS != nil); err != nil {
 		return err
 	}
 	if s.topic.compacted {
 		s.warn("the topic is compacted, which removes changes that are not read in time: set cleanup.policy=delete", "topic", topic)
 	}
 	group, _ := admin.OptValue(kgo.ConsumerGroup).(string)
+	var record *progress.Record
+	if !s.trial {
+		s.recorder = newRecorder(s, group)
+		if record, err = s.recorder.begin(ctx); err != nil {
+			return err
+		}
+	}
+
+	ctx, cancel = context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
 	commits, err := s.topic.commits(ctx, group)
 	if err != nil {
 		return err
@@ -165,6 +187,7 @@ func (s *session) prepare(ctx context.Context, admin *kgo.Client, topic string, 
 		}
 	}
 	if admin.OptValue(kgo.ConsumeStartOffset) == kgo.NewOffset().AtStart() {
+		s.resume(record, commits, o.Since)
 		s.offsets.starts = s.findStarts(ctx)
 		s.checkStarts(ctx, commits)
 	}
@@ -173,6 +196,31 @@ func (s *session) prepare(ctx context.Context, admin *kgo.Client, topic string, 
 	}
 	s.log.Info("quota: consuming from kafka", "topic", topic, "group", group)
 	return err
+}
+
+// resume starts the partitions without a commit where the store has counted up to.
+func (s *session) resume(record *progress.Record, commits map[int32]*position, since time.Time) {
+	if record == nil || len(commits) >= len(s.topic.partitions) {
+		return
+	}
+	resumed := map[int32]progress.Position{}
+	for _, partition := range s.topic.partitions {
+		if p, found := record.Furthest(s.topic.identity(), partition, s.recorder.hasSameRules); found && commits[partition] == nil {
+			resumed[partition] = p
+		}
+	}
+	switch {
+	case len(resumed) > 0 && since.IsZero():
+		s.offsets.resumed = resumed
+		for _, p := range resumed {
+			s.offsets.since = cmp.Or(s.offsets.since, p.Since)
+		}
+		s.log.Info("quota: the group has no offsets, so it starts where the store has counted up to", "partitions", slices.Sorted(maps.Keys(resumed)))
+	case len(resumed) > 0:
+		s.warn("the group starts at its since, though the store has counted this topic: what is read again after the id window counts twice")
+	case len(commits) == 0 && slices.ContainsFunc(record.Positions, func(p progress.Position) bool { return p.Topic == s.topic.identity() }):
+		s.warn("the store has counted this topic by other rules, which quota status shows, so the group does not start from there")
+	}
 }
 
 // findStarts returns none for a partition that does not answer. The client then
@@ -200,7 +248,8 @@ func (s *session) checkStarts(ctx context.Context, commits map[int32]*position) 
 	}
 	cut, _ := s.topic.offsetsAt(ctx, logStart)
 	maps.DeleteFunc(cut, func(partition int32, oldest int64) bool {
-		return commits[partition] != nil || oldest == 0 || s.offsets.starts[partition] > oldest
+		_, resumed := s.offsets.resumed[partition]
+		return commits[partition] != nil || resumed || oldest == 0 || s.offsets.starts[partition] > oldest
 	})
 	if len(cut) > 0 {
 		s.warn("retention has removed messages of partitions that the group has not read: if any was sent after its start or its since, reconcile those days",
@@ -219,7 +268,7 @@ func (s *session) startOffset() kgo.Offset {
 
 func (s *session) prepareTrial(ctx context.Context, commits map[int32]*position) (err error) {
 	for _, partition := range s.topic.partitions {
-		s.offsets.positions[partition] = cmp.Or(commits[partition], s.offsets.start(partition))
+		s.offsets.positions[partition] = cmp.Or(commits[partition], s.offsets.start(partition)).assignedNow()
 	}
 	if s.in.Summary().DryRun {
 		s.ends, err = s.topic.offsetsAt(ctx, logEnd)
@@ -229,14 +278,14 @@ func (s *session) prepareTrial(ctx context.Context, commits map[int32]*position)
 	return err
 }
 
-func (s *session) try(ctx context.Context, brokers []string, o Options) (err error) {
+func (s *session) try(ctx context.Context) (err error) {
 	from := map[int32]kgo.Offset{}
 	for partition, p := range s.offsets.snapshot() {
 		if from[partition] = s.startOffset(); p.next.Offset != unknownOffset {
 			from[partition] = kgo.NewOffset().At(p.next.Offset)
 		}
 	}
-	if s.client, err = kgo.NewClient(o.client(brokers, kgo.ConsumePartitions(map[string]map[int32]kgo.Offset{s.topic.name: from}))...); err != nil {
+	if s.client, err = kgo.NewClient(s.readerOptions(from)...); err != nil {
 		return fmt.Errorf("%w: kafka: %w", quota.ErrInvalid, err)
 	}
 	defer s.client.Close()
@@ -255,8 +304,7 @@ func (s *session) join(ctx context.Context, brokers []string, o Options) (err er
 	running, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	every, _ := s.client.OptValue(kgo.AutoCommitInterval).(time.Duration)
-	// Commits go on while a batch waits for the store.
-	background.Go(func() { repeat(running, every, func() { s.commit(context.WithoutCancel(running), s.client) }) })
+	background.Go(func() { repeat(running, every, func() { s.tick(running, o.OnCounted) }) })
 	if o.OnLag != nil {
 		background.Go(func() { repeat(running, lagEvery, func() { o.OnLag(s.lag(running)) }) })
 	}
@@ -271,6 +319,8 @@ func (s *session) join(ctx context.Context, brokers []string, o Options) (err er
 func (s *session) groupOptions() []kgo.Opt {
 	type moved = func(context.Context, *kgo.Client, map[string][]int32)
 	fetched, _ := s.topic.client.OptValue(kgo.OnOffsetsFetched).(func(context.Context, *kgo.Client, *kmsg.OffsetFetchResponse) error)
+	type starts = map[string]map[int32]kgo.Offset
+	adjust, _ := s.topic.client.OptValue(kgo.AdjustFetchOffsetsFn).(func(context.Context, starts) (starts, error))
 	revoked, _ := s.topic.client.OptValue(kgo.OnPartitionsRevoked).(moved)
 	lost, _ := s.topic.client.OptValue(kgo.OnPartitionsLost).(moved)
 	drop := func(commit bool, then moved) moved {
@@ -300,13 +350,20 @@ func (s *session) groupOptions() []kgo.Opt {
 			}
 			return nil
 		}),
+		kgo.AdjustFetchOffsetsFn(func(ctx context.Context, from starts) (starts, error) {
+			s.offsets.resume(from[s.topic.name])
+			if adjust != nil {
+				return adjust(ctx, from)
+			}
+			return from, nil
+		}),
 	}
 }
 
 func (s *session) leave(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), requestTimeout)
 	defer cancel()
-	if err := cmp.Or(s.offsets.commit(ctx, s.client), s.client.LeaveGroupContext(ctx)); err != nil {
+	if err := cmp.Or(s.save(ctx, s.client), s.client.LeaveGroupContext(ctx)); err != nil {
 		s.log.Warn("quota: kafka did not confirm the stop, so the last messages may come again", "error", err)
 	}
 	s.client.CloseAllowingRebalance()

@@ -13,6 +13,9 @@ import (
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
+
+	"github.com/quota/quota/ingest"
+	"github.com/quota/quota/internal/progress"
 )
 
 const unknownOffset = -1
@@ -26,6 +29,14 @@ type bookmark struct {
 	Since time.Time `json:"since,omitzero"`
 	// Table is the first whose changes counted.
 	Table string `json:"table,omitempty"`
+	voucher
+}
+
+// An assignment is how a partition stood when it came to this consumer. It never changes.
+type assignment struct {
+	offset int64
+	at     time.Time
+	voucher
 }
 
 // A position is how far a partition has been dealt with.
@@ -33,6 +44,15 @@ type position struct {
 	next kgo.EpochOffset
 	bookmark
 	committed bool
+
+	assignment *assignment
+	signs      ingest.Signs
+	watch
+}
+
+func (p *position) assignedNow() *position {
+	p.assignment = &assignment{p.next.Offset, time.Now().UTC(), p.voucher}
+	return p
 }
 
 func committed(offset int64, epoch int32, metadata *string) *position {
@@ -51,6 +71,8 @@ type offsets struct {
 	since time.Time
 	// starts has where the group begins in a partition without a commit.
 	starts map[int32]int64
+	// resumed comes before that, and has the store's record of the same topic and rules.
+	resumed map[int32]progress.Position
 
 	committing sync.Mutex // so that no commit outlasts its partition
 
@@ -63,6 +85,12 @@ type offsets struct {
 }
 
 func (o *offsets) start(partition int32) *position {
+	if p, found := o.resumed[partition]; found {
+		return &position{
+			next:     kgo.EpochOffset{Epoch: -1, Offset: p.Offset},
+			bookmark: bookmark{Sent: p.Sent, Table: p.Table, voucher: voucher{Origin: p.Origin, Whole: p.Written}},
+		}
+	}
 	offset, known := o.starts[partition]
 	if !known {
 		offset = unknownOffset
@@ -76,14 +104,35 @@ func (o *offsets) assign(response *kmsg.OffsetFetchResponse) {
 	for _, group := range response.Groups {
 		for _, topic := range group.Topics {
 			for _, p := range topic.Partitions {
-				if o.positions[p.Partition] = o.start(p.Partition); p.Offset >= 0 {
-					o.positions[p.Partition] = committed(p.Offset, p.LeaderEpoch, p.Metadata)
+				position := o.start(p.Partition)
+				if p.Offset >= 0 {
+					position = committed(p.Offset, p.LeaderEpoch, p.Metadata)
 				}
-				if table := o.positions[p.Partition].Table; table != "" && !slices.Contains(o.inherited, table) {
-					o.inherited = append(o.inherited, table)
+				o.positions[p.Partition] = position.assignedNow()
+				if position.Table != "" && !slices.Contains(o.inherited, position.Table) {
+					o.inherited = append(o.inherited, position.Table)
 				}
 			}
 		}
+	}
+}
+
+// resume has the client start from the store's record in the partitions without a commit.
+func (o *offsets) resume(fetchFrom map[int32]kgo.Offset) {
+	o.each(func(partition int32, p *position) {
+		_, isNew := fetchFrom[partition]
+		if _, recorded := o.resumed[partition]; isNew && recorded && !p.committed {
+			fetchFrom[partition] = kgo.NewOffset().At(p.next.Offset).WithEpoch(-1)
+		}
+	})
+}
+
+// each lets change alter the positions.
+func (o *offsets) each(change func(int32, *position)) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for partition, p := range o.positions {
+		change(partition, p)
 	}
 }
 
@@ -115,12 +164,32 @@ func (o *offsets) snapshot() map[int32]position {
 	return positions
 }
 
-func (o *offsets) advance(partition int32, next kgo.EpochOffset, sent time.Time) {
+// A step is some messages of a partition that have been dealt with.
+type step struct {
+	first int64
+	next  kgo.EpochOffset
+	sent  time.Time
+	signs ingest.Signs
+}
+
+func (o *offsets) advance(partition int32, s step) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if p := o.positions[partition]; p != nil {
-		p.next, p.Sent, p.committed = next, sent.UTC(), false
+	p := o.positions[partition]
+	if p == nil {
+		return
 	}
+	if p.next.Offset == unknownOffset { // Only now is it known where the client has started.
+		p.next.Offset = s.first
+		p.assignedNow()
+	}
+	p.next, p.Sent, p.committed = s.next, s.sent.UTC(), false
+	if s.signs.Through.IsZero() {
+		s.signs.Through = p.signs.Through
+	} else if s.signs.Through.Before(p.quiet.Add(-progress.QuietFor)) {
+		p.quiet = time.Time{} // The silence was that of a connector which had stopped.
+	}
+	p.signs = s.signs
 }
 
 // release allows commits, and gives the table to note in them.
@@ -130,15 +199,19 @@ func (o *offsets) release(table string) {
 	o.released, o.table = true, table
 }
 
-func (o *offsets) commit(ctx context.Context, client *kgo.Client) (err error) {
-	o.committing.Lock()
-	defer o.committing.Unlock()
-	positions := o.snapshot()
+func (o *offsets) report() report {
+	r := report{taken: time.Now().UTC(), positions: o.snapshot(), since: o.since}
 	o.mu.Lock()
-	released, table := o.released, o.table
-	o.mu.Unlock()
+	defer o.mu.Unlock()
+	r.counted, r.table = o.released, o.table
+	return r
+}
+
+// commit is for the holder of o.committing.
+func (o *offsets) commit(ctx context.Context, client *kgo.Client, r report, vouchers map[int32]voucher) (err error) {
+	positions := maps.Clone(r.positions)
 	maps.DeleteFunc(positions, func(_ int32, p position) bool { return p.committed || p.next.Offset == unknownOffset })
-	if !released || len(positions) == 0 {
+	if !r.counted || len(positions) == 0 {
 		return nil
 	}
 
@@ -151,7 +224,7 @@ func (o *offsets) commit(ctx context.Context, client *kgo.Client) (err error) {
 	ctx = kgo.PreCommitFnContext(ctx, func(request *kmsg.OffsetCommitRequest) error {
 		for _, topic := range request.Topics {
 			for i, p := range topic.Partitions {
-				metadata, err := json.Marshal(bookmark{positions[p.Partition].Sent, o.since, table})
+				metadata, err := json.Marshal(bookmark{positions[p.Partition].Sent, o.since, r.table, vouchers[p.Partition]})
 				if err != nil {
 					return err
 				}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -30,6 +31,10 @@ type session struct {
 	topic     *topicInfo
 	offsets   *offsets
 	log       *slog.Logger
+	recorder  *recorder // nil in a trial
+	pulse     pulse     // under offsets.committing
+	// readerOptions are those of a client that reads from some offsets, outside the group.
+	readerOptions func(map[int32]kgo.Offset) []kgo.Opt
 
 	trial bool
 	// ends, unless nil, has the offsets at which to stop.
@@ -56,6 +61,9 @@ func (s *session) warn(message string, args ...any) {
 func (s *session) run(ctx context.Context) (err error) {
 	for s.lastRead = time.Now(); err == nil && ctx.Err() == nil && !s.finished(); {
 		err = s.poll(ctx)
+		if err == nil && !s.trial {
+			err = s.heal(ctx)
+		}
 	}
 	return err
 }
@@ -81,7 +89,7 @@ func (s *session) poll(ctx context.Context) error {
 
 	records := fetches.Records()
 	if len(records) > 0 {
-		s.findGaps(ctx, fetches)
+		s.findGaps(ctx, fetches, s.offsets.snapshot())
 		if err := s.count(ctx, records); err != nil {
 			return err
 		}
@@ -130,17 +138,18 @@ func (s *session) count(ctx context.Context, records []*kgo.Record) error {
 			return fmt.Errorf("kafka: %w", err)
 		}
 	}
-	messages, last := make([]ingest.Message, 0, len(records)), map[int32]*kgo.Record{}
-	for _, r := range records {
-		if last[r.Partition] = r; r.Attrs.IsControl() {
-			continue
+	positions, steps := s.offsets.snapshot(), map[int32]*step{}
+	messages := deliveries(records, func(first, last *kgo.Record) *ingest.Signs {
+		if steps[first.Partition] == nil {
+			steps[first.Partition] = &step{first: first.Offset, signs: positions[first.Partition].signs}
+			steps[first.Partition].signs.Through = time.Time{} // It may move on meanwhile.
 		}
-		// The time sets a message apart from one in an earlier topic of that name.
-		source := r.Topic + "/" + strconv.Itoa(int(r.Partition)) + "@" + strconv.FormatInt(r.Offset, 10) + " " + r.Timestamp.UTC().Format(time.RFC3339Nano)
-		messages = append(messages, ingest.Message{Source: source, Value: r.Value})
-	}
+		st := steps[first.Partition]
+		st.next, st.sent = kgo.EpochOffset{Epoch: last.LeaderEpoch, Offset: last.Offset + 1}, last.Timestamp
+		return &st.signs
+	})
 	began := time.Now()
-	if err := s.in.Messages(ctx, messages); err != nil {
+	if err := s.in.Deliver(ctx, messages); err != nil {
 		return err
 	}
 	if most := pollRecords << s.doublings; time.Since(began) > quickCount {
@@ -148,64 +157,60 @@ func (s *session) count(ctx context.Context, records []*kgo.Record) error {
 	} else if len(records) == most && most < groupRecords {
 		s.doublings++
 	}
-	switch s.counted = s.counted || countedBy(s.in) > s.countedBefore; {
-	case s.trial:
-	case s.counted:
-		s.offsets.release(s.in.Table())
-	default:
+	s.noteCounts()
+	if !s.counted && !s.trial {
 		s.warn("no message has counted yet, so no offset is committed: check --table, --columns and --where")
 	}
-	for partition, r := range last {
-		s.offsets.advance(partition, kgo.EpochOffset{Epoch: r.LeaderEpoch, Offset: r.Offset + 1}, r.Timestamp)
+	for partition, st := range steps {
+		s.offsets.advance(partition, *st)
 	}
 	s.lastRead = time.Now()
 	return nil
 }
 
+// noteCounts allows commits once a message has counted.
+func (s *session) noteCounts() {
+	s.counted = s.counted || countedBy(s.in) > s.countedBefore
+	if s.counted {
+		s.offsets.release(s.in.Table())
+	}
+}
+
+// deliveries leaves out the markers of transactions. Unless it is nil, signsOf is called for
+// each run of records from one partition.
+func deliveries(records []*kgo.Record, signsOf func(first, last *kgo.Record) *ingest.Signs) []ingest.Delivery {
+	all := make([]ingest.Delivery, 0, len(records))
+	for len(records) > 0 {
+		n := 1
+		for n < len(records) && records[n].Partition == records[0].Partition {
+			n++
+		}
+		var signs *ingest.Signs
+		if signsOf != nil {
+			signs = signsOf(records[0], records[n-1])
+		}
+		for _, r := range records[:n] {
+			if !r.Attrs.IsControl() {
+				all = append(all, ingest.Delivery{Message: ingest.Message{Source: sourceOf(r), Value: r.Value}, Sent: r.Timestamp, KeyChange: changesKey(r), Signs: signs})
+			}
+		}
+		records = records[n:]
+	}
+	return all
+}
+
+// sourceOf has the time, which sets a message apart from one in an earlier topic of that name.
+func sourceOf(r *kgo.Record) string {
+	return r.Topic + "/" + strconv.Itoa(int(r.Partition)) + "@" + strconv.FormatInt(r.Offset, 10) + " " + r.Timestamp.UTC().Format(time.RFC3339Nano)
+}
+
+func changesKey(r *kgo.Record) bool {
+	return slices.ContainsFunc(r.Headers, func(h kgo.RecordHeader) bool { return h.Key == "__debezium.oldkey" || h.Key == "__debezium.newkey" })
+}
+
 func countedBy(in *ingest.Ingester) int64 {
 	summary := in.Counts()
 	return summary.Events + summary.Duplicates
-}
-
-// findGaps reports the offsets that the client passed over, of which it tells only
-// its logger. An aborted transaction leaves a gap too, which is no loss.
-func (s *session) findGaps(ctx context.Context, fetches kgo.Fetches) {
-	positions := s.offsets.snapshot()
-	compaction := sync.OnceValue(func() string { return s.compaction(ctx) })
-	fetches.EachPartition(func(fetched kgo.FetchTopicPartition) {
-		p, assigned := positions[fetched.Partition]
-		for _, r := range fetched.Records {
-			switch next := p.next.Offset; {
-			case !assigned, next == unknownOffset, r.Offset == next:
-			case r.Offset < next:
-				s.reportLoss("was cut back, and is read again", r.Partition, 0, r.Timestamp, time.Now())
-			case fetched.LogStartOffset > next:
-				s.reportLoss("has passed its retention", r.Partition, min(r.Offset, fetched.LogStartOffset)-next, p.Sent, r.Timestamp)
-			case !r.Attrs.IsTransactional() && compaction() != "":
-				s.reportLoss(compaction(), r.Partition, r.Offset-next, p.Sent, r.Timestamp)
-			}
-			p.next.Offset, p.Sent = r.Offset+1, r.Timestamp
-		}
-		positions[fetched.Partition] = p
-	})
-}
-
-// compaction returns the cause of a gap, or "" if the topic is surely not compacted.
-// It asks again, as the policy can change while a consumer runs.
-func (s *session) compaction(ctx context.Context) (cause string) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitTimeout)
-	defer cancel()
-	switch err := s.topic.learnPolicy(ctx); {
-	case s.topic.compacted:
-		return "was compacted"
-	case err != nil:
-		return "has a gap, as after compaction, and its cleanup.policy cannot be read: " + err.Error()
-	}
-	return ""
-}
-
-func (s *session) reportLoss(cause string, partition int32, messages int64, from, to time.Time) {
-	s.in.ReportLoss(fmt.Sprintf("partition %d of topic %s %s", partition, s.topic.name, cause), messages, from, to)
 }
 
 // judge returns an error from a poll if the client cannot get past it. It rejoins a
@@ -251,7 +256,7 @@ func (s *session) inspect(ctx context.Context) error {
 	for partition, p := range positions {
 		if start, next := starts[partition], p.next.Offset; next != unknownOffset && next < start && start == ends[partition] {
 			s.reportLoss("has passed its retention", partition, start-next, p.Sent, time.Now())
-			s.offsets.advance(partition, kgo.EpochOffset{Epoch: -1, Offset: start}, p.Sent)
+			s.offsets.advance(partition, step{next: kgo.EpochOffset{Epoch: -1, Offset: start}, sent: p.Sent, signs: p.signs})
 		}
 	}
 	if len(positions) > 0 { // Or else the group has not been joined yet.
@@ -274,8 +279,31 @@ func repeat(ctx context.Context, interval time.Duration, f func()) {
 	}
 }
 
+// save records the positions in the store, and then commits them. A commit that the
+// store's record is behind only makes the next consumer read those messages again.
+func (s *session) save(ctx context.Context, client *kgo.Client) error {
+	s.offsets.committing.Lock()
+	defer s.offsets.committing.Unlock()
+	report := s.offsets.report()
+	vouchers, record := s.recorder.record(ctx, report)
+	s.pulse.note(record, s.recorder, report.positions)
+	return s.offsets.commit(ctx, client, report, vouchers)
+}
+
+// tick is what a consumer does at every interval, also while a batch waits for the store.
+func (s *session) tick(ctx context.Context, onCounted func(time.Time)) {
+	s.offsets.committing.Lock()
+	pulse := s.pulse
+	s.offsets.committing.Unlock()
+	s.lookAtEnds(ctx, pulse.logTime())
+	s.commit(context.WithoutCancel(ctx), s.client)
+	if onCounted != nil {
+		onCounted(countedUpTo(s.offsets.snapshot(), pulse.beats))
+	}
+}
+
 func (s *session) commit(ctx context.Context, client *kgo.Client) {
-	if err := s.offsets.commit(ctx, client); err != nil {
+	if err := s.save(ctx, client); err != nil {
 		s.warn("kafka does not take the commit of offsets, so messages will come again, and count again after the id window", "error", err)
 	}
 }

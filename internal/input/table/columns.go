@@ -64,3 +64,13 @@ func (c Columns) Without(role Role) Columns {
 	without[role] = ""
 	return without
 }
+
+// OfImages returns the columns for the rows of a database. There a row is one file unless
+// a column is named for that, and its id is no event's.
+func (c Columns) OfImages() Columns {
+	images := c.Without(ID)
+	if images[Files] == "" {
+		return images.Without(Files)
+	}
+	return images
+}

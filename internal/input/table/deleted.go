@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -117,7 +118,18 @@ func (r *rowReader) readMarker(m marker, c Cell) (deleted bool, on quota.Day, er
 
 func isSentinel(t time.Time) bool {
 	endsTimestamps := t.Year() == 2038 && t.YearDay() >= 18 && t.YearDay() <= 19
-	return t.Year() < firstRealYear || endsTimestamps || t.Year() > time.Now().Year()+yearsAhead
+	first, end := YearsOfDeletes(time.Now())
+	return t.Year() < first || endsTimestamps || t.Year() >= end
+}
+
+// YearsOfDeletes returns the first year in which a time marks a delete, and the one after the last.
+func YearsOfDeletes(now time.Time) (first, end int) {
+	return firstRealYear, now.Year() + yearsAhead + 1
+}
+
+// MarksWithTime reports whether a column marks deletes, and is named as a time.
+func (l *layout) MarksWithTime(position int) bool {
+	return slices.ContainsFunc(l.markers, func(m marker) bool { return m.position == position && m.isTime })
 }
 
 func (l *layout) explainDeletes() {

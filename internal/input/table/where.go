@@ -74,6 +74,21 @@ func (c Condition) lists(cell Cell) bool {
 	})
 }
 
+// Spellings returns the values, with each flag as a database can write it in text.
+func (c Condition) Spellings() (values []string) {
+	for _, value := range c.Values {
+		switch set, isFlag := parseFlag(value); {
+		case !isFlag:
+			values = append(values, value)
+		case set:
+			values = append(values, "1", "true", "True", "TRUE", "t")
+		default:
+			values = append(values, "0", "false", "False", "FALSE", "f")
+		}
+	}
+	return values
+}
+
 // parseFlag reads a boolean or a BIT(1) as databases and their tools write it.
 func parseFlag(s string) (set, ok bool) {
 	switch s {

@@ -47,8 +47,8 @@ func loadZone(name string) (*time.Location, error) {
 	return zone, err
 }
 
-// zoneIn returns the zone that a column's name gives its times, or nil.
-func zoneIn(name string) *time.Location {
+// ZoneIn returns the zone that a column's name gives its times, or nil.
+func ZoneIn(name string) *time.Location {
 	name = strings.ToLower(camelBreak.ReplaceAllString(name, "$1$3 $2$4"))
 	if m := offsetInName.FindStringSubmatch(name); m != nil {
 		sign, hours, minutes := m[1]+m[4], m[2]+m[5], cmp.Or(m[3]+m[6], "00")
@@ -89,9 +89,9 @@ func (m *Mapper) zoneAt(position int, written time.Time) columnZone {
 
 func (m *Mapper) chooseZone(position int, written time.Time) columnZone {
 	name := m.names[position]
-	named := zoneIn(name)
+	named := ZoneIn(name)
 	if named == nil && position == m.position[Time] && m.Has(Day) { // as in "Date (UTC)" and "Time"
-		named = zoneIn(m.names[m.position[Day]])
+		named = ZoneIn(m.names[m.position[Day]])
 	}
 	given := m.opts.SourceLocation
 	switch {
