@@ -138,7 +138,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage, 3 differences or problems left as 
 	for _, cmd := range []*cobra.Command{
 		a.addCommand(), a.getCommand(), a.rangeCommand(), a.exportCommand(),
 		a.ingestCommand(), a.reconcileCommand(), a.migrateCommand(), a.diffCommand(), a.doctorCommand(), a.reapCommand(),
-		a.topCommand(), a.limitsCommand(), a.eraseCommand(), a.serveCommand(), a.settingsCommand(),
+		a.topCommand(), a.limitsCommand(), a.eraseCommand(), a.serveCommand(), a.settingsCommand(), a.statusCommand(),
 	} {
 		run := cmd.RunE
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {

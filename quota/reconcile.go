@@ -8,12 +8,15 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/cli/tablequery"
 	"github.com/quota/quota/internal/input/table"
+	"github.com/quota/quota/internal/progress"
 	"github.com/quota/quota/internal/text"
 	"github.com/quota/quota/reconcile"
 	"github.com/quota/quota/reconcile/parquet"
@@ -26,8 +29,14 @@ type reconcileJob struct {
 	layout           reconcile.Layout
 	period           dayRange
 	query, queryFile string
+	tables           []string
+	wait             time.Duration
 	undo             string
-	warnings         []string // about the databases
+	isGiven          func(flag string) bool
+
+	consumers []progress.Consumer // whose rules apply
+	written   []string            // the queries for tables
+	warnings  []string            // about the databases
 }
 
 func (a *app) reconcileCommand() *cobra.Command {
@@ -40,13 +49,17 @@ A SOURCE holds totals or raw events, and all of them are summed:
   FILE                           CSV, TSV or JSON Lines, compressed or not, or Parquet
   FOLDER                         part files from Spark, Hive or MapReduce
   -                              standard input
-  mysql://USER:PASSWORD@HOST/DB  with --query; also mariadb:// and postgres://
+  mysql://USER:PASSWORD@HOST/DB  with --table or --query; also mariadb:// and postgres://
 
 A counter of the period that the source lacks becomes zero. In a query, {from} is the
-first day and {until} is the day after the last. The exit status is 3 if differences are left.`,
+first day and {until} is the day after the last. The exit status is 3 if differences are left.
+
+If Kafka consumers feed the store, their --day-of and --uploads-only apply, and a difference
+is corrected only once they have passed the moment of the source. See quota status.`,
 		Example: `  quota reconcile totals.csv
   quota reconcile warehouse/day=2026-03-01 --from 2026-03-01 --to 2026-03-01 --apply --report changes.jsonl
   quota reconcile --undo changes.jsonl --apply
+  quota reconcile mysql://batch@db/media --table files --apply
   quota reconcile mysql://batch@db/media --query 'SELECT owner, created_at, size FROM files
       WHERE created_at >= {from} AND created_at < {until}'`,
 	}
@@ -61,6 +74,8 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	flags.IntVar(&j.opts.Rate, "rate", 0, "read or correct at most `N` counters a second")
 	flags.Func("shard", "take only part `I/N` of the users; I may count from 0 or from 1", j.setShard)
 	flags.StringVar(&j.opts.TempDir, "temp-dir", "", "the `DIR` for what does not fit in memory (default $TMPDIR)")
+	flags.DurationVar(&j.wait, "wait", reconcile.DefaultWait, "wait this `DURATION` for the consumers, and then leave the differences as busy")
+	flags.StringSliceVar(&j.tables, "table", nil, "write the query for the table `NAME`, by the consumer's rules; can be repeated")
 	flags.StringVar(&j.query, "query", "", "the `SQL` to run on each database")
 	flags.StringVar(&j.queryFile, "query-file", "", "read the query from `FILE`")
 	flags.StringVar(&j.layout.Columns, "columns", "", "a `LIST` like user=owner,bytes=size,time=created_at,deleted=deleted_at,id=id")
@@ -69,12 +84,13 @@ first day and {until} is the day after the last. The exit status is 3 if differe
 	flags.StringVar(&j.layout.Encoding, "encoding", "", "the `NAME` of the text's encoding, such as gb18030 (default UTF-8)")
 	flags.StringVar(&j.layout.DateOrder, "date-order", "", "the `ORDER` of a date like 03/04/2026: dmy or mdy")
 	flags.StringVar(&j.layout.Decimal, "decimal", "", "the `MARK` before a fraction: point or comma")
-	flags.Func("day-of", "charge a soft delete to the day of its `EVENT`: operation (the default) or upload", j.setDayOf)
+	flags.Func("day-of", "charge a soft delete to the day of its `EVENT`: operation or upload (default the consumers', or operation)", j.setDayOf)
 	readingFlags{
 		dialect: &j.layout.Dialect, userPattern: &j.layout.UserPattern, where: &j.layout.Where, ignore: &j.layout.Ignore,
 		sourceZone: &j.layout.SourceLocation, uploadsOnly: &j.layout.UploadsOnly,
 	}.addTo(flags)
-	cmd.MarkFlagsMutuallyExclusive("query", "query-file")
+	cmd.MarkFlagsMutuallyExclusive("query", "query-file", "table")
+	j.isGiven = flags.Changed
 
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if err := refuseEmpty(cmd, "report", "undo", "query", "query-file", "user-pattern"); err != nil {
@@ -113,6 +129,9 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 	}
 	j.opts.Journal = j.nameReport(j.opts.Journal, j.opts.From, j.opts.To)
 	j.opts.Location, j.opts.Now, j.opts.OnProgress = j.zone, j.now, j.showProgress
+	if j.wait < 0 {
+		return usagef("--wait cannot be negative")
+	}
 	sources, err := j.sources(ctx, args)
 	if err != nil {
 		return err
@@ -130,7 +149,7 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 	if j.undo != "" {
 		report, err = reconcile.Undo(ctx, conn.store, &j.opts, j.undo)
 	} else {
-		report, err = reconcile.Run(ctx, conn.store, &j.opts, sources...)
+		report, err = j.compare(ctx, conn, sources)
 	}
 	if report != nil {
 		report.Warnings = append(report.Warnings, j.warnings...)
@@ -139,11 +158,29 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 	return j.explain(report, err)
 }
 
+func (j *reconcileJob) compare(ctx context.Context, conn *connection, sources []reconcile.Source) (*reconcile.Report, error) {
+	if err := j.takeRules(ctx, conn.store); err != nil {
+		return nil, err
+	}
+	if len(j.tables) > 0 && !j.opts.Force && !slices.ContainsFunc(sources, func(s reconcile.Source) bool { return !s.CurrentRows }) {
+		if err := j.checkTables(); err != nil {
+			return nil, err
+		}
+	}
+	j.opts.Wait = j.wait
+	if j.wait == 0 || conn.backend.LevelDB != nil { // No consumer can run while this process has the folder.
+		j.opts.Wait = -1
+	}
+	return reconcile.Run(ctx, conn.store, &j.opts, sources...)
+}
+
 // explain gives the outcome its exit status, and says what to do next.
 func (j *reconcileJob) explain(report *reconcile.Report, err error) error {
 	switch {
 	case errors.Is(err, reconcile.ErrOpenDay):
 		return usagef("%w\nUploads newer than the source would be taken away. To accept that, add --allow-open-day", err)
+	case errors.Is(err, reconcile.ErrNoHistory), errors.Is(err, tablequery.ErrUndatedDeletes):
+		return fmt.Errorf("%w\n%s", err, historyChoices)
 	case errors.Is(err, reconcile.ErrRefused):
 		return fmt.Errorf("%w\nNothing was changed. Check the source, --from, --to and --tz; if they are right, add --force", err)
 	case errors.Is(err, quota.ErrInvalid) && !errors.As(err, new(*table.RowError)):
@@ -157,6 +194,10 @@ func (j *reconcileJob) explain(report *reconcile.Report, err error) error {
 }
 
 func (j *reconcileJob) showProgress(p reconcile.Progress) {
+	if p.Waiting > 0 {
+		j.progressf("%s different; waiting for %s", text.Count(p.Differences), text.Plural(p.Waiting, "consumer"))
+		return
+	}
 	j.progressf("%s read, %s scanned, %s different, %s corrected",
 		text.Plural(p.Rows, "row"), text.Plural(p.Scanned, "counter"), text.Count(p.Differences), text.Count(p.Corrected))
 }
@@ -178,6 +219,12 @@ func (j *reconcileJob) sources(ctx context.Context, args []string) (sources []re
 	}
 	if j.query != "" && !slices.ContainsFunc(args, isDatabase) {
 		return nil, usagef("a query needs a SOURCE such as mysql://HOST/DB or postgres://HOST/DB")
+	}
+	if j.isGiven("table") && (len(j.tables) == 0 || slices.Contains(j.tables, "") || !slices.ContainsFunc(args, isDatabase)) {
+		return nil, usagef("--table needs a name, and a SOURCE such as mysql://HOST/DB or postgres://HOST/DB")
+	}
+	if sorted := slices.Sorted(slices.Values(j.tables)); len(slices.Compact(sorted)) < len(j.tables) {
+		return nil, usagef("--table names a table twice")
 	}
 	var paths []string
 	for i, arg := range args {

@@ -25,12 +25,20 @@ func (j *reconcileJob) print(r *reconcile.Report, conn *connection, finished boo
 		}
 		_ = j.printJSON(struct { // A failure to print shows when the command ends.
 			*reconcile.Report
-			Left   int64        `json:"left"`
-			Stores []namedStore `json:"stores"`
-		}{r, r.Left(), stores})
+			Left    int64        `json:"left"`
+			Stores  []namedStore `json:"stores"`
+			Queries []string     `json:"queries,omitempty"`
+		}{r, r.Left(), stores, j.written})
 		return
 	}
 
+	for _, query := range j.written {
+		fmt.Fprintln(j.stdout, j.paint(bold, "Query"))
+		for line := range strings.SplitSeq(query, "\n") {
+			fmt.Fprintln(j.stdout, "  "+text.Safe(line))
+		}
+		fmt.Fprintln(j.stdout)
+	}
 	j.printAssumptions(r.Assumptions)
 	fmt.Fprintln(j.stdout, j.headline(r))
 	for i, s := range r.Stores {
@@ -69,7 +77,7 @@ func (j *reconcileJob) headline(r *reconcile.Report) string {
 }
 
 func (j *reconcileJob) printCounts(s reconcile.StoreReport) {
-	busy := "written to during the run, so left"
+	busy := "written to during the run, or maybe about to be, so left"
 	if j.undo != "" {
 		busy = "changed since the run, so left"
 	}
@@ -128,6 +136,8 @@ func (j *reconcileJob) verdict(r *reconcile.Report) string {
 	switch {
 	case corrected+overtaken+r.Left() == 0:
 		return j.paint(green, "No differences.")
+	case len(r.Behind) > 0 && corrected == 0:
+		return j.paint(yellow, "Left "+text.Plural(r.Left(), "counter")+". "+j.adviceOnWaiting(r))
 	case !r.Applied && r.Refusal != "":
 		return j.paint(red, "Dry run: "+text.Plural(r.Left(), "difference")+". Without --force, --apply will refuse: "+r.Refusal+".")
 	case !r.Applied:
@@ -139,10 +149,13 @@ func (j *reconcileJob) verdict(r *reconcile.Report) string {
 	}
 	if changing := r.Left() - damaged; changing > 0 {
 		next := "Run it again."
+		if len(r.Behind) > 0 {
+			next = j.adviceOnWaiting(r)
+		}
 		if j.undo != "" {
 			next = "Add --force, once, to undo the correction and keep the later writes."
 		}
-		lines = append(lines, j.paint(yellow, "Left "+text.Plural(changing, "counter")+" that had changed. "+next))
+		lines = append(lines, j.paint(yellow, "Left "+text.Plural(changing, "counter")+" that had changed, or may yet. "+next))
 	}
 	if damaged > 0 {
 		lines = append(lines, j.paint(red, "Left "+text.Plural(damaged, "damaged counter")+"; "+j.suggest("doctor")+" says more."))
@@ -155,4 +168,9 @@ func (j *reconcileJob) verdict(r *reconcile.Report) string {
 		lines = append(lines, "To undo: "+j.suggest("reconcile", undo...))
 	}
 	return strings.Join(lines, "\n")
+}
+
+func (j *reconcileJob) adviceOnWaiting(r *reconcile.Report) string {
+	return "Events may be on their way. Run it again once the consumer has caught up, or if that is gone for good, retire it:\n  " +
+		j.suggest("status", "--retire", r.Behind[0])
 }

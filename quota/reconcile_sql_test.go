@@ -3,6 +3,8 @@ package main
 import (
 	"crypto/x509"
 	"encoding/pem"
+	"errors"
+	"fmt"
 	"net/http/httptest"
 	"net/url"
 	"os"
@@ -80,19 +82,63 @@ func TestPostgreSQLTypes(t *testing.T) {
 	assert.Contains(t, said, "has the same rows as")
 }
 
-func TestMySQLOverTLS(t *testing.T) {
+// serverCertificate returns a file with a certificate and its key.
+func serverCertificate(t *testing.T) *os.File {
 	web := httptest.NewTLSServer(nil) // for its certificate, which names 127.0.0.1
 	web.Close()
 	key, err := x509.MarshalPKCS8PrivateKey(web.TLS.Certificates[0].PrivateKey)
 	require.NoError(t, err)
 	file, err := os.CreateTemp("", "quota-*.pem") // The server may not enter a t.TempDir.
 	require.NoError(t, err)
-	defer os.Remove(file.Name())
+	t.Cleanup(func() { _ = os.Remove(file.Name()) })
 	require.NoError(t, pem.Encode(file, &pem.Block{Type: "CERTIFICATE", Bytes: web.Certificate().Raw}))
 	require.NoError(t, pem.Encode(file, &pem.Block{Type: "PRIVATE KEY", Bytes: key}))
 	require.NoError(t, file.Chmod(0o644))
 	require.NoError(t, file.Close())
+	return file
+}
 
+func TestPostgreSQLOverTLSToTheSecondHost(t *testing.T) {
+	certificate, s := serverCertificate(t).Name(), sqltest.PostgreSQL(t)
+	// The server wants a key that only it can read, so it writes the copy itself.
+	key := filepath.Join(s.Dir, "key.pem")
+	s.Exec("COPY (SELECT regexp_split_to_table(pg_read_file('" + certificate + "'), E'\\n')) TO '" + key + "'")
+	require.NoError(t, os.Chmod(key, 0o600))
+	s.Exec("ALTER SYSTEM SET ssl_cert_file = '"+certificate+"'", "ALTER SYSTEM SET ssl_key_file = '"+key+"'", "ALTER SYSTEM SET ssl = on", "SELECT pg_reload_conf()")
+
+	const query = "--query=SELECT ssl::text AS user, DATE '2026-12-01' AS day, 5 AS bytes FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
+	plain, _, _ := strings.Cut(s.URL, "?")
+	bothHosts := strings.Replace(plain, "@", fmt.Sprintf("@127.0.0.1:%d,", servertest.FreePort(t)), 1)
+	servertest.Await(t, "the server to speak TLS", func() error {
+		if got := december(t).run(append(reconcileDecember, plain+"?sslmode=require", query)...); got.status != exitDone {
+			return errors.New(got.stderr)
+		}
+		return nil
+	})
+	for _, params := range []string{"?tls_ca=" + certificate, "?tls=true&tls_ca=" + certificate} {
+		got, _ := reconciled(t, exitDone, bothHosts+params, query)
+		assert.Equal(t, "true,2026-12-01,1,5", got)
+	}
+	_, said := reconciled(t, exitFailed, bothHosts+"?tls=true", query)
+	assert.Contains(t, said, "certificate signed by unknown authority")
+}
+
+func TestPostgreSQLBehindPgBouncer(t *testing.T) {
+	s := sqltest.PostgreSQL(t, "--timezone=UTC")
+	s.Exec("CREATE TABLE files (owner text, size int, created_at timestamptz)", "INSERT INTO files VALUES ('ann', 5, '2026-11-30 17:00Z')")
+	pooled := s.PgBouncer()
+	for _, source := range []string{"--query=SELECT * FROM files WHERE created_at >= {from}", "--table=files"} {
+		for range 2 {
+			got, _ := reconciled(t, exitDone, pooled, source, "--tz=Asia/Shanghai")
+			assert.Equal(t, "ann,2026-12-01,1,5", got)
+		}
+	}
+	got, _ := reconciled(t, exitDone, pooled+"&timezone=UTC", "--query=SELECT current_setting('timezone') AS user, DATE '2026-12-01' AS day, 5 AS bytes")
+	assert.Equal(t, "UTC,2026-12-01,1,5", got, "the next client of that server has its own zone")
+}
+
+func TestMySQLOverTLS(t *testing.T) {
+	file := serverCertificate(t)
 	sqltest.EachMySQL(t, func(t *testing.T, s *sqltest.Server) {
 		const query = "--query=SELECT 'ann' user, '2026-12-01' day, 5 bytes"
 		password := newCLI(t).file("password", sqltest.Password+"\n")

@@ -20,6 +20,7 @@ type target struct {
 	perDay  map[quota.Day]int64 // counters that are not zero
 	doubled map[quota.Day]int64 // those of them that the plan multiplies
 	plan    *extsort.Sorter[Difference]
+	lastDay quota.Day // on which a counter has differed in value
 }
 
 var differences = extsort.Codec[Difference]{
@@ -132,6 +133,7 @@ func (t *target) confirm(ctx context.Context, suspects []suspect, live bool) err
 			found = append(found, d)
 		}
 	}
+	t.advance(&t.progress.Differences, len(found))
 	return t.note(found)
 }
 
@@ -180,10 +182,12 @@ func (t *target) note(found []Difference) error {
 		if t.outcome.add(d); d.multiplies() {
 			t.doubled[d.Day]++
 		}
+		if d.isOfValue() && d.Day.After(t.lastDay) {
+			t.lastDay = d.Day
+		}
 		if err := t.plan.Add(d); err != nil {
 			return err
 		}
 	}
-	t.advance(&t.progress.Differences, len(found))
 	return nil
 }

@@ -17,11 +17,7 @@ func (t *target) carryOut(ctx context.Context) error {
 	plan := t.plan.Sorted()
 	for {
 		var batch []entry
-		for len(batch) < t.batch {
-			d, ok := plan.Next()
-			if !ok {
-				break
-			}
+		for _, d := range t.nextBatch(plan) {
 			e := entry{Store: t.index, Difference: d, State: found}
 			if t.opts.Apply && d.Kind.correctable() {
 				e.State = planned

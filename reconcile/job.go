@@ -20,6 +20,7 @@ const maxBatch = 512
 type job struct {
 	opts    Options
 	began   time.Time
+	moment  time.Time // after which the source has no change
 	store   quota.Store
 	targets []*target
 	journal *journal

@@ -41,6 +41,7 @@ func Query(layout *Layout, db Querier, query string, args ...any) Source {
 		dates := strings.NewReplacer("{from}", start(p.From), "{to}", start(p.To), "{until}", start(p.To.AddDays(1)))
 		// Quotes that the writer put round a date would otherwise be doubled.
 		bare := strings.NewReplacer("'{from}'", "{from}", "'{to}'", "{to}", "'{until}'", "{until}")
+		rows.NoteQuery(ctx, query)
 		result, err := db.QueryContext(ctx, dates.Replace(bare.Replace(query)), args...)
 		if err != nil {
 			return fmt.Errorf("the query failed: %w", err)

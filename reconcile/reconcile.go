@@ -4,7 +4,8 @@
 //
 // [Run] only reports, unless [Options.Apply] is set. It reads and checks the
 // whole source before it writes, and keeps on disk what does not fit in memory.
-// A run that was cut short is finished by running it again.
+// A run that was cut short is finished by running it again. It waits for the Kafka
+// consumers that the store has a record of, so that no event in flight counts twice.
 package reconcile
 
 import (
@@ -63,6 +64,11 @@ type Options struct {
 	OnProgress func(Progress)
 	// Now is the clock. Default [time.Now].
 	Now func() time.Time
+
+	// Wait is how long a run that has found differences waits for the store's consumers
+	// to pass the moment of the source. After that, the differences are left as [Busy].
+	// Default [DefaultWait]; negative does not wait.
+	Wait time.Duration
 }
 
 // Progress counts the work done so far.
@@ -71,6 +77,7 @@ type Progress struct {
 	Scanned     int64 // counters read from the stores
 	Differences int64
 	Corrected   int64
+	Waiting     int // for so many consumers
 }
 
 // Run compares store with the sum of the sources and, with [Options.Apply],
@@ -97,14 +104,10 @@ func Run(ctx context.Context, store quota.Store, opts *Options, sources ...Sourc
 
 	truth := newTruth(j)
 	defer truth.close()
-	live := slices.ContainsFunc(sources, func(s Source) bool { return s.Live })
-	if err := j.read(ctx, truth, sources, live); err != nil {
+	if err := j.plan(ctx, truth, sources); err != nil {
 		return nil, err
 	}
 	for _, t := range j.targets {
-		if err := t.compare(ctx, truth.totals(), live); err != nil {
-			return nil, err
-		}
 		j.report.Refusal = cmp.Or(j.report.Refusal, t.doubt(truth))
 	}
 	if j.opts.Force {
@@ -115,6 +118,34 @@ func Run(ctx context.Context, store quota.Store, opts *Options, sources ...Sourc
 		return j.report, errors.Join(fmt.Errorf("%w: %s", ErrRefused, j.report.Refusal), j.finish(ctx))
 	}
 	return j.report, j.finish(ctx)
+}
+
+// plan finds the differences.
+func (j *job) plan(ctx context.Context, truth *truth, sources []Source) error {
+	consumers, err := j.readStanding(ctx)
+	if err != nil {
+		return err
+	}
+	if err := j.checkHistory(consumers, sources); err != nil {
+		return err
+	}
+	live := slices.ContainsFunc(sources, isLive)
+	if err := j.read(ctx, truth, sources, live); err != nil {
+		return err
+	}
+	j.moment = j.opts.Now().Add(clockSlack)
+	for _, t := range j.targets {
+		if err := t.compare(ctx, truth.totals(), live); err != nil {
+			return err
+		}
+	}
+	if consumers, err = j.allowForConsumers(ctx, consumers, sources); err != nil {
+		return err
+	}
+	if err := j.checkHistory(consumers, sources); err != nil {
+		return err
+	}
+	return j.doubtQueries(ctx, consumers, truth.run.Queries())
 }
 
 func (j *job) choosePeriod() error {

@@ -19,7 +19,7 @@ const (
 	Missing  Kind = "missing"   // the store lacks it
 	Extra    Kind = "extra"     // the source lacks it, so it becomes zero
 	NoExpiry Kind = "no_expiry" // its value is right, but it would live for ever
-	Busy     Kind = "busy"      // it changed in a way that the source may or may not include
+	Busy     Kind = "busy"      // writes during the run, or events on their way, may explain it
 	Damaged  Kind = "damaged"   // its key holds something that is no counter
 )
 
@@ -57,6 +57,8 @@ type Report struct {
 	// that one was wrong. They are for people, and their wording can change.
 	Assumptions []string `json:"assumptions,omitempty"`
 	Warnings    []string `json:"warnings,omitempty"`
+	// Behind names the consumers, as TOPIC/GROUP, for which the wait ran out.
+	Behind []string `json:"behind,omitempty"`
 }
 
 // Left returns how many differences remain.

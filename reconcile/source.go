@@ -17,8 +17,11 @@ type Source struct {
 	Read func(ctx context.Context, period Period, emit func(Record) error) error
 	// Live marks a source that takes in uploads while the run goes on, as a
 	// database does. A counter that changes meanwhile is then left as [Busy].
-	// Otherwise it is corrected, and keeps the change.
+	// Otherwise it is corrected, and keeps the change. If the store has consumers, a
+	// run that finds differences reads its live sources a second time.
 	Live bool
+	// CurrentRows marks a table that keeps no history. See [ErrNoHistory].
+	CurrentRows bool
 }
 
 // A Period is the days of a run.

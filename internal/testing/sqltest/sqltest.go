@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -88,8 +89,8 @@ func MariaDB(tb testing.TB, options ...string) *Server {
 	return &Server{DB: db, URL: "mysql://media:" + Password + "@" + addr + "/media", Dir: home.dir, tb: tb}
 }
 
-// PostgreSQL starts a PostgreSQL server.
-func PostgreSQL(tb testing.TB) *Server {
+// PostgreSQL starts a PostgreSQL server, which takes the further options.
+func PostgreSQL(tb testing.TB, options ...string) *Server {
 	tb.Helper()
 	binary := servertest.Binary(tb, prefer("/usr/lib/postgresql/*/bin/postgres"), "postgresql")
 	home := newHome(tb)
@@ -99,11 +100,39 @@ func PostgreSQL(tb testing.TB) *Server {
 	if output, err := initdb.CombinedOutput(); err != nil {
 		tb.Fatalf("initdb: %v: %s", err, output)
 	}
-	const url = "postgres://media:" + Password + "@%s/postgres?sslmode=disable"
-	db, addr := home.serve("pgx", url, "SHOW data_directory", func(port string) *exec.Cmd {
-		return home.command(binary, "-D", data, "-h", "127.0.0.1", "-p", port, "-k", "", "-F")
+	const dsn = "postgres://media:" + Password + "@%s/postgres?sslmode=disable"
+	db, addr := home.serve("pgx", dsn, "SHOW data_directory", func(port string) *exec.Cmd {
+		return home.command(binary, append([]string{"-D", data, "-h", "127.0.0.1", "-p", port, "-k", "", "-F"}, options...)...)
 	}, os.Interrupt) // killed, it would leave its shared memory behind
-	return &Server{DB: db, URL: fmt.Sprintf(url, addr), Dir: home.dir, tb: tb}
+	return &Server{DB: db, URL: fmt.Sprintf(dsn, addr), Dir: home.dir, tb: tb}
+}
+
+// PgBouncer starts a pooler in transaction mode with one connection to a PostgreSQL
+// server, and returns its URL.
+func (s *Server) PgBouncer() string {
+	s.tb.Helper()
+	binary := servertest.Binary(s.tb, prefer("/usr/sbin/pgbouncer"), "pgbouncer")
+	server, err := url.Parse(s.URL)
+	if err != nil {
+		s.tb.Fatal(err)
+	}
+	home := home{s.tb, s.Dir}
+	users := home.write("users", `"media" "`+Password+`"`)
+	const pooled = "postgres://media:" + Password + "@%s/postgres?sslmode=disable"
+	_, addr := home.serve("pgx", pooled+"&default_query_exec_mode=exec", "SHOW data_directory", func(port string) *exec.Cmd {
+		return home.command(binary, home.write("pgbouncer.ini", fmt.Sprintf(`[databases]
+postgres = host=127.0.0.1 port=%s
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %s
+unix_socket_dir =
+auth_type = plain
+auth_file = %s
+pool_mode = transaction
+default_pool_size = 1
+`, server.Port(), port, users)))
+	}, os.Kill)
+	return fmt.Sprintf(pooled, addr)
 }
 
 // Exec runs statements that must succeed.

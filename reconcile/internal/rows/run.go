@@ -27,6 +27,7 @@ type Run struct {
 	inputs    map[digest]map[string]string // the name of each, by its part
 	results   int
 	hasTables bool
+	queries   []string
 }
 
 type runKey struct{}
@@ -55,6 +56,21 @@ func (r *Run) HasTables() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.hasTables
+}
+
+// NoteQuery tells the run of a query that a source runs.
+func NoteQuery(ctx context.Context, query string) {
+	r := runOf(ctx)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.queries = append(r.queries, query)
+}
+
+// Queries returns those that the sources have run.
+func (r *Run) Queries() []string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.queries
 }
 
 // A digest stands for some rows, whatever their order, format and codec. It leaves

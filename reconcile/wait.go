@@ -1,0 +1,174 @@
+package reconcile
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/quota/quota"
+	"github.com/quota/quota/internal/concurrent/pace"
+	"github.com/quota/quota/internal/progress"
+)
+
+// The source has a change as soon as it is made, and the store only once a consumer has
+// counted it. So where the store records consumers, a difference is corrected only if
+//  1. they have all passed the moment at which the source was read;
+//  2. the counter then still has the value that the scan saw;
+//  3. the store has not gone back in time meanwhile;
+//  4. a live source still has the same total.
+//
+// The last is for a counter that only seems to stand still. The source is read just after
+// an upload, the file is deleted again, and the consumer counts both before step 2.
+
+const (
+	// DefaultWait is that of [Options.Wait].
+	DefaultWait = 2 * time.Minute
+
+	// clockSlack is how far the database's clock may be ahead of this one.
+	clockSlack = time.Second
+	lookEvery  = 250 * time.Millisecond
+)
+
+// A standing is how far the consumers had come at one look.
+type standing struct {
+	consumers []progress.Consumer // with those that are retired
+	epoch     int64
+}
+
+func (j *job) readStanding(ctx context.Context) (standing, error) {
+	consumers, epoch, err := progress.Consumers(ctx, j.store)
+	return standing{consumers, epoch}, err
+}
+
+func (s standing) active() []progress.Consumer {
+	return slices.DeleteFunc(slices.Clone(s.consumers), func(c progress.Consumer) bool { return c.Retired })
+}
+
+// needed returns the source time that a consumer must pass for the sake of a day.
+func (j *job) needed(c progress.Consumer, day quota.Day) time.Time {
+	if c.ClosesDays() {
+		return progress.Earlier(j.moment, day.AddDays(1).Start(j.opts.Location))
+	}
+	return j.moment
+}
+
+// behind returns the consumers that may yet count a change which the source has for a day.
+func (j *job) behind(s standing, day quota.Day) []progress.Consumer {
+	return slices.DeleteFunc(s.active(), func(c progress.Consumer) bool { return !c.CountedUpTo().Before(j.needed(c, day)) })
+}
+
+func isLive(s Source) bool { return s.Live }
+
+// awaitConsumers returns their standing once they have passed a day, or the wait has run out.
+func (j *job) awaitConsumers(ctx context.Context, day quota.Day) (standing, error) {
+	deadline := time.Now().Add(cmp.Or(j.opts.Wait, DefaultWait))
+	defer j.showWaiting(nil)
+	for {
+		s, err := j.readStanding(ctx)
+		behind := j.behind(s, day)
+		if err == nil && len(behind) == 0 || err != nil && !errors.Is(err, quota.ErrUnavailable) || !time.Now().Before(deadline) {
+			return s, err
+		}
+		j.showWaiting(behind)
+		if !pace.Sleep(ctx, min(lookEvery, time.Until(deadline))) {
+			return s, ctx.Err()
+		}
+	}
+}
+
+func (j *job) showWaiting(behind []progress.Consumer) {
+	if j.opts.OnProgress != nil && (len(behind) > 0 || j.progress.Waiting > 0) {
+		j.progress.Waiting = len(behind)
+		j.opts.OnProgress(j.progress)
+	}
+}
+
+// allowForConsumers takes out of the plans what events in flight explain, or may. It
+// returns the last standing that it has read.
+func (j *job) allowForConsumers(ctx context.Context, first standing, sources []Source) (standing, error) {
+	var lastDay quota.Day // that has a difference
+	for _, t := range j.targets {
+		if t.lastDay.After(lastDay) {
+			lastDay = t.lastDay
+		}
+	}
+	if lastDay.IsZero() {
+		return first, nil
+	}
+	before, err := j.awaitConsumers(ctx, lastDay)
+	if err != nil || len(before.active()) == 0 && len(first.active()) == 0 {
+		return before, err
+	}
+	if err := j.flush(ctx); err != nil {
+		return before, err
+	}
+	for _, t := range j.targets {
+		if err := t.revise(ctx, t.lookAgain); err != nil {
+			return before, err
+		}
+	}
+	after, err := j.readStanding(ctx)
+	if err != nil {
+		return before, err
+	}
+	j.explainWait(before, lastDay)
+	if after.epoch != before.epoch {
+		j.report.Warnings = append(j.report.Warnings, "The store may have lost writes during the run, as in a failover, so nothing was corrected")
+	}
+
+	unsettled := map[quota.Day]bool{}
+	for day := j.report.From; !day.After(lastDay); day = day.AddDays(1) {
+		unsettled[day] = after.epoch != before.epoch || len(j.behind(before, day)) > 0 || len(j.behind(after, day)) > 0
+	}
+	for _, t := range j.targets {
+		if err := t.revise(ctx, leave(func(d Difference) bool { return unsettled[d.Day] })); err != nil {
+			return after, err
+		}
+	}
+	mayHaveMoved := slices.ContainsFunc(after.active(), func(c progress.Consumer) bool { return j.needed(c, lastDay).Equal(j.moment) })
+	if j.report.Left() == 0 || !mayHaveMoved || slices.ContainsFunc(sources, func(s Source) bool { return !s.Live }) {
+		return after, nil
+	}
+	return after, j.readAgain(ctx, sources)
+}
+
+func (j *job) explainWait(s standing, day quota.Day) {
+	clock := func(t time.Time) string { return t.In(j.opts.Location).Format(time.DateTime) }
+	for _, c := range s.active() {
+		needed, upTo := j.needed(c, day), c.CountedUpTo()
+		switch {
+		case upTo.Before(needed):
+			j.report.Behind = append(j.report.Behind, c.String())
+			counted := "has not shown how far it has counted"
+			if !upTo.IsZero() {
+				counted = "has counted up to " + clock(upTo)
+			}
+			j.report.Warnings = append(j.report.Warnings, fmt.Sprintf("The consumer %s %s, and must pass %s", c, counted, clock(needed)))
+		case c.Proven().Before(needed):
+			j.report.Warnings = append(j.report.Warnings, fmt.Sprintf("The consumer %s was taken to have caught up, since no message came for %v. "+
+				"A stopped connector looks the same: set up heartbeats", c, progress.QuietFor))
+		default:
+			j.report.Assumptions = append(j.report.Assumptions, fmt.Sprintf("consumer: %s has counted up to %s", c, clock(upTo)))
+		}
+	}
+}
+
+// readAgain checks the plans against a second reading of live sources.
+func (j *job) readAgain(ctx context.Context, sources []Source) error {
+	second := &job{opts: j.opts, report: &Report{From: j.report.From, To: j.report.To}}
+	second.opts.Force, second.opts.OnProgress = true, nil // Its guards are those of the first.
+	truth := newTruth(second)
+	defer truth.close()
+	if err := truth.read(ctx, sources); err != nil {
+		return err
+	}
+	for _, t := range j.targets {
+		if err := t.revise(ctx, compareAgain(truth.totals())); err != nil {
+			return err
+		}
+	}
+	return nil
+}
