@@ -66,7 +66,7 @@ func (q *queue) send(n int) {
 }
 
 func (q *queue) awaitFiles(consumer *pipelinetest.Process, n int64) {
-	awaitCounters(q.Command, consumer, counter("ann", yesterday, n, n))
+	awaitCounters(q.Command, consumer, annHas(yesterday, n, n))
 }
 
 // drain counts what was sent with ids that are soon forgotten, and waits until they are.

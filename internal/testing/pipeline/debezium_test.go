@@ -3,6 +3,8 @@
 package pipeline_test
 
 import (
+	"bytes"
+	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -14,6 +16,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"github.com/twmb/franz-go/pkg/kgo"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/testing/pipelinetest"
@@ -62,6 +65,9 @@ func TestWithDebezium(t *testing.T) {
 		{table: "growth", db: mysql, heartbeats: true, run: theGrowthOfAnOldFileStays},
 		{table: "key_change_mysql", db: mysql, heartbeats: true, run: aNewPrimaryKeyIsNoUpload},
 		{table: "key_change_postgres", db: postgres, heartbeats: true, run: aNewPrimaryKeyIsNoUpload},
+		{table: "replayed", db: mysql, heartbeats: true, run: aReplayCountsOnce},
+		{table: "replayed_by_position", db: mysql, heartbeats: true, settings: pipelinetest.Settings{"gtid.ignore.on.recovery": "true"}, run: aReplayCountsOnce},
+		{table: "restarted_in_snapshot", db: mysql, run: aLiveChangeThatIsMarkedAsASnapshotCounts},
 		{table: "renamed_column", db: mysql, run: aRenamedMarkerIsNamed},
 		{table: "isostring", db: mysql, settings: pipelinetest.Settings{"time.precision.mode": "isostring"}, run: aDatetimeHasNoZone},
 		{table: "null_kept", db: mysql, run: aNullSizeCounts(0)},
@@ -95,12 +101,12 @@ func aQueuedDeleteIsNotCorrected(f feed) {
 	s := newSite(f, f.command)
 	consumer := f.consume(s, "--day-of=upload")
 	f.exec(insert(f.table, 1, "ann", 100, yesterday), insert(f.table, 2, "ann", 900, yesterday))
-	awaitCounters(s.Command, consumer, counter("ann", yesterday, 2, 1000))
+	awaitCounters(s.Command, consumer, annHas(yesterday, 2, 1000))
 	stop(f, consumer, exitDone)
 
 	f.exec("DELETE FROM FILES WHERE id = 2")
 	assert.Contains(f, s.Exits(exitFound, f.reconcile("--wait=1s")...), "Events may be on their way")
-	assert.Equal(f, counter("ann", yesterday, 2, 1000), s.Counters())
+	assert.Equal(f, annHas(yesterday, 2, 1000), s.Counters())
 
 	s.Exits(exitDone, "add", "bob", "--bytes=5", "--at="+yesterday.String())
 	job := s.Start(f.reconcile()...)
@@ -108,7 +114,7 @@ func aQueuedDeleteIsNotCorrected(f feed) {
 	require.Equal(f, exitDone, job.Wait().ExitCode())
 	assert.Contains(f, job.Output(), "Corrected 1 counter.")
 	assert.Equal(f, strings.HasSuffix(f.table, "postgres"), strings.Contains(job.Output(), "A stopped connector looks the same"))
-	assert.Equal(f, counter("ann", yesterday, 1, 100), s.Counters())
+	assert.Equal(f, annHas(yesterday, 1, 100), s.Counters())
 }
 
 func aPausedConsumerHarmsNoCounter(f feed) {
@@ -139,11 +145,11 @@ func silenceIsNoProofWithHeartbeats(f feed) {
 	consumer := f.consume(s, "--day-of=upload")
 	f.exec(insert(f.table, 1, "ann", 100, yesterday))
 	awaitTheRecord(s.Command, consumer)
-	f.connect.Pause(f, f.topic)
+	offsets := f.connect.Stop(f, f.topic)
 	f.exec(insert(f.table, 2, "ann", 900, yesterday))
 	assert.Contains(f, s.Exits(exitFound, f.reconcile("--wait=15s")...), "must pass")
-	f.connect.Resume(f, f.topic)
-	awaitCounters(s.Command, consumer, counter("ann", yesterday, 2, 1000))
+	f.connect.Resume(f, f.topic, offsets)
+	awaitCounters(s.Command, consumer, annHas(yesterday, 2, 1000))
 }
 
 func theGrowthOfAnOldFileStays(f feed) {
@@ -178,8 +184,54 @@ func aNewPrimaryKeyIsNoUpload(f feed) {
 		f.exec("UPDATE FILES SET id = id + 1")
 	}
 	awaitTheRecord(s.Command, consumer)
-	assert.Equal(f, counter("ann", yesterday, 1, 100), s.Counters())
+	assert.Equal(f, annHas(yesterday, 1, 100), s.Counters())
 	assert.Contains(f, s.Exits(exitDone, f.reconcile()...), "No differences")
+}
+
+// awaitMessages returns the first n that have a text.
+func (f feed) awaitMessages(n int, text string) (messages []string) {
+	reader := f.topic.Client(kgo.ConsumeTopics(f.topic.Name))
+	ctx, cancel := context.WithTimeout(f.Context(), 3*time.Minute)
+	defer cancel()
+	for len(messages) < n {
+		fetches := reader.PollFetches(ctx)
+		require.NoError(f, ctx.Err(), "the topic has only %q", messages)
+		fetches.EachRecord(func(r *kgo.Record) {
+			if bytes.Contains(r.Value, []byte(text)) {
+				messages = append(messages, string(r.Value))
+			}
+		})
+	}
+	return messages[:n]
+}
+
+func aReplayCountsOnce(f feed) {
+	offsets := f.connect.Stop(f, f.topic)
+	f.exec(insert(f.table, 1, "ann", 100, yesterday))
+	f.connect.Resume(f, f.topic, offsets)
+	f.awaitMessages(1, `"ann"`)
+	f.connect.Stop(f, f.topic)
+	f.connect.Resume(f, f.topic, offsets)
+	for _, m := range f.awaitMessages(2, `"ann"`) {
+		f.Log(m[len(m)-450:])
+	}
+
+	s := newSite(f, f.command)
+	awaitTheRecord(s.Command, f.consume(s, "--day-of=upload"))
+	assert.Equal(f, annHas(yesterday, 1, 100), s.Counters())
+}
+
+func aLiveChangeThatIsMarkedAsASnapshotCounts(f feed) {
+	// These are the offsets that the connector saves during an incremental snapshot.
+	offsets := f.connect.Stop(f, f.topic)
+	offsets.Offsets[0].Offset["snapshot"] = []byte(`"INCREMENTAL"`)
+	offsets.Offsets[0].Offset["snapshot_completed"] = []byte("false")
+	f.connect.Resume(f, f.topic, offsets)
+	f.exec(insert(f.table, 1, "ann", 100, yesterday))
+	assert.Contains(f, f.awaitMessages(1, `"ann"`)[0], `"snapshot":"true"`)
+
+	s := newSite(f, f.command)
+	awaitCounters(s.Command, f.consume(s, "--day-of=upload"), annHas(yesterday, 1, 100))
 }
 
 func awaitReject(consumer *pipelinetest.Process, rejects, want string) {
@@ -201,7 +253,7 @@ func aDatetimeHasNoZone(f feed) {
 	s := newSite(f, f.command, "--tz=Asia/Shanghai")
 	f.exec("INSERT INTO FILES VALUES (1, 'ann', 100, '2026-03-01 23:30:00', NULL)")
 	march1 := quota.DayOf(time.Date(2026, time.March, 1, 0, 0, 0, 0, time.UTC))
-	awaitCounters(s.Command, f.consume(s, "--day-of=upload"), counter("ann", march1, 1, 100))
+	awaitCounters(s.Command, f.consume(s, "--day-of=upload"), annHas(march1, 1, 100))
 }
 
 // aNullSizeCounts shows why the manual has replace.null.with.default=false.
@@ -209,7 +261,7 @@ func aNullSizeCounts(bytes int64) func(feed) {
 	return func(f feed) {
 		s := newSite(f, f.command)
 		f.exec("INSERT INTO FILES VALUES (1, 'ann', NULL, '" + yesterday.String() + "', NULL)")
-		awaitCounters(s.Command, f.consume(s, "--day-of=upload"), counter("ann", yesterday, 1, bytes))
+		awaitCounters(s.Command, f.consume(s, "--day-of=upload"), annHas(yesterday, 1, bytes))
 	}
 }
 

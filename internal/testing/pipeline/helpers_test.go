@@ -33,8 +33,8 @@ var (
 
 type counters = map[quota.Key]quota.Usage
 
-func counter(user string, day quota.Day, files, bytes int64) counters {
-	return counters{{User: user, Day: day}: {Files: files, Bytes: bytes}}
+func annHas(day quota.Day, files, bytes int64) counters {
+	return counters{{User: "ann", Day: day}: {Files: files, Bytes: bytes}}
 }
 
 // A site is the command with a Redis of its own.

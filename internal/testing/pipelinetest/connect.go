@@ -1,10 +1,12 @@
 package pipelinetest
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"path/filepath"
@@ -133,11 +135,17 @@ func StartConnect(tb testing.TB, kafka *Kafka, connectors ...Connector) *Connect
 	return c
 }
 
+// Offsets are a connector's saved place in its database's log.
+type Offsets struct {
+	Offsets []struct {
+		Partition map[string]json.RawMessage `json:"partition"`
+		Offset    map[string]json.RawMessage `json:"offset"`
+	} `json:"offsets"`
+}
+
 func (c *Connect) checkStreaming(name string) error {
-	var saved struct {
-		Offsets []struct{ Offset map[string]json.RawMessage }
-	}
-	if err := c.call(http.MethodGet, name+"/offsets", &saved); err != nil {
+	var saved Offsets
+	if err := c.call(http.MethodGet, name+"/offsets", nil, &saved); err != nil {
 		return err
 	}
 	if len(saved.Offsets) == 0 || saved.Offsets[0].Offset["snapshot"] != nil && string(saved.Offsets[0].Offset["snapshot_completed"]) != "true" {
@@ -146,38 +154,49 @@ func (c *Connect) checkStreaming(name string) error {
 	return nil
 }
 
-// Pause keeps a topic's connector from sending, until Resume.
-func (c *Connect) Pause(tb testing.TB, topic *Topic) {
-	require.NoError(tb, c.call(http.MethodPut, topic.Name+"/pause", nil))
-	c.await(tb, "the connector pauses", func() error {
-		var status struct{ Tasks []struct{ State string } }
-		if err := c.call(http.MethodGet, topic.Name+"/status", &status); err != nil || len(status.Tasks) == 0 || status.Tasks[0].State != "PAUSED" {
-			return errors.Join(err, fmt.Errorf("its tasks are %v", status.Tasks))
+// Stop ends the connector of a topic until Resume, and returns its offsets.
+func (c *Connect) Stop(tb testing.TB, topic *Topic) (saved Offsets) {
+	require.NoError(tb, c.call(http.MethodPut, topic.Name+"/stop", nil, nil))
+	c.await(tb, "the connector stops", func() error {
+		var status struct {
+			Connector struct{ State string }
+			Tasks     []struct{ State string }
+		}
+		if err := c.call(http.MethodGet, topic.Name+"/status", nil, &status); err != nil || status.Connector.State != "STOPPED" || len(status.Tasks) > 0 {
+			return errors.Join(err, fmt.Errorf("it is %v", status))
 		}
 		return nil
 	})
+	require.NoError(tb, c.call(http.MethodGet, topic.Name+"/offsets", nil, &saved))
+	return saved
 }
 
-// Resume undoes Pause.
-func (c *Connect) Resume(tb testing.TB, topic *Topic) {
-	require.NoError(tb, c.call(http.MethodPut, topic.Name+"/resume", nil))
+// Resume starts a stopped connector from some offsets. With old ones, it sends changes
+// again as it would after a crash.
+func (c *Connect) Resume(tb testing.TB, topic *Topic, from Offsets) {
+	body, err := json.Marshal(from)
+	require.NoError(tb, err)
+	require.NoError(tb, c.call(http.MethodPatch, topic.Name+"/offsets", body, nil))
+	require.NoError(tb, c.call(http.MethodPut, topic.Name+"/resume", nil, nil))
 }
 
 // call decodes the answer into result, unless that is nil.
-func (c *Connect) call(method, path string, result any) error {
+func (c *Connect) call(method, path string, body []byte, result any) error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, method, "http://"+c.addr+"/connectors/"+path, nil)
+	request, err := http.NewRequestWithContext(ctx, method, "http://"+c.addr+"/connectors/"+path, bytes.NewReader(body))
 	if err != nil {
 		return err
 	}
+	request.Header.Set("Content-Type", "application/json")
 	response, err := http.DefaultClient.Do(request)
 	if err != nil {
 		return err
 	}
 	defer response.Body.Close()
 	if response.StatusCode >= http.StatusMultipleChoices {
-		return errors.New(response.Status)
+		cause, _ := io.ReadAll(response.Body)
+		return fmt.Errorf("%s: %s", response.Status, cause)
 	}
 	if result == nil {
 		return nil
