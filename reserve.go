@@ -36,6 +36,7 @@ type Reservation struct {
 
 	mu       sync.Mutex
 	hold     Hold
+	foundOn  Day     // when a named one last heard from the store
 	alone    bool    // the store had no other hold of the name
 	ledger   *ledger // the latest reading
 	released bool
@@ -134,6 +135,7 @@ func (r *Reservation) place(ctx context.Context, l ledger, want Usage, guessesDa
 		c.opts.Logger.InfoContext(ctx, "quota: shadow mode granted a reservation", "user", r.user, "refusal", j.refusal)
 	}
 	r.keep(hold)
+	r.foundOn = DayOf(l.window.Now)
 	r.alone = false
 	j.Holds = nil // A busy user has many, and only the days are needed again.
 	r.ledger = &j.ledger

@@ -85,8 +85,11 @@ func (r *Reservation) find(ctx context.Context, w Window) ([]Usage, error) {
 		return nil, err
 	}
 	r.alone = room.Alone && room.Own.ID != ""
+	r.foundOn = DayOf(w.Now)
 	if room.Own.ID != "" {
 		r.keep(room.Own)
+	} else {
+		r.hold.Until = time.Time{} // It has been released or lost. Extend can still use the amount.
 	}
 	return room.Days, nil
 }
@@ -149,9 +152,9 @@ func (r *Reservation) explain(err error) error {
 // namedTarget returns the day on which a named upload counts, and the [Write.HoldID].
 func (r *Reservation) namedTarget(ctx context.Context) (day Day, holdID string) {
 	c := r.client
-	if r.hold.ID != "" && r.hold.Day != c.Today() {
-		// Another process may have extended the lease. If the store cannot say, the
-		// upload must still count.
+	if today := c.Today(); r.foundOn != today || r.hold.ID != "" && r.hold.Day != today && r.ownDay().IsZero() {
+		// The day depends on what other processes have done to the hold since. If the
+		// store cannot say, the upload must still count.
 		_, _ = r.find(ctx, c.todayOf(r.user))
 	}
 	// Given the hold's own id, a store need not read all of the user's holds to find it.

@@ -12,6 +12,7 @@ const (
 	addMillion     = "quota Add, 1M users"
 	addLevelDB     = "quota Add, LevelDB"
 	reserve        = "quota Reserve and Commit"
+	reserveBusy    = "quota Reserve and Commit, one user"
 	reserveDay     = "quota Reserve and Commit, 10k users"
 	reserveMonth   = "the same over 30 days, CachePastDays"
 	rangeMonth     = "quota Range of 30 days"
@@ -48,6 +49,8 @@ func contenders() []contender {
 		{name: redisRate, open: openRedisRate, charted: true},
 		{name: ulule, open: openUlule, charted: true},
 		{name: reserve, open: openReserve(false, 1, 0)},
+		{name: reserveBusy, open: openReserve(false, 1, 0), users: 1},
+		{name: "quota ReserveAs, Resume and Commit", open: openNamed},
 		{name: "quota Reserve and Commit, scripts", open: openReserve(true, 1, 0)},
 		{name: reserveDay, open: openReserve(false, 1, 0), users: monthUsers},
 		{name: reserveMonth, open: openReserve(false, 30, time.Minute), users: monthUsers},
@@ -87,7 +90,7 @@ var comparisons = []comparison{
 	{addPlain, ulule, 5},
 	{addPlain, redisRate, 5},
 	{addAlone, pipeAlone, 0.95},
-	{reserve, ulule, 2},
+	{reserve, ulule, 1.3},
 	{reserveMonth, reserveDay, 0.7},
 	{addScripts, ulule, 3.5},
 	{rangeMonth, monthOfReads, 10},

@@ -81,7 +81,11 @@ func (p plan) run(tb testing.TB, out io.Writer) results {
 	}
 	all.printTable(out)
 	all.printComparisons(out, cores)
-	all.printCostOfUsers(out)
+	all.printCost(out, addMillion, addPlain, "client CPU time", func(s sample) time.Duration { return s.clientCPU })
+	all.printCost(out, reserveBusy, reserve, "CPU time of client and Redis", func(s sample) time.Duration { return s.clientCPU + s.redisCPU })
+	if p.only.MatchString("named uploads") {
+		inScope(tb, func(tb testing.TB) { p.printNamed(tb, out, servers.single()) })
+	}
 	if p.only.MatchString("memory") {
 		fmt.Fprintln(out)
 		printMemory(tb, out, servers.single(), defaultUsers*10/p.shrink)

@@ -22,6 +22,7 @@ func TestEveryContenderStoresWhatItWasGiven(t *testing.T) {
 		assert.Contains(t, report.String(), "| "+c.ours+" | "+c.theirs+" |")
 	}
 	assert.Contains(t, report.String(), "the client CPU time of "+addPlain)
+	assert.Contains(t, report.String(), "| round trips of ReserveAs | 2 |")
 
 	drawChart(&chart, all)
 	var svg struct {

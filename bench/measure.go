@@ -101,7 +101,7 @@ func (p plan) measure(tb testing.TB, servers servers, c contender, threads int) 
 	if s.nodes = []*redistest.Server{servers.single()}; c.cluster {
 		s.nodes = servers.cluster().Primaries
 	}
-	for i := range cmp.Or(c.users, defaultUsers) / p.shrink {
+	for i := range max(cmp.Or(c.users, defaultUsers)/p.shrink, 1) {
 		s.users = append(s.users, userName(i))
 	}
 	defer func() {
@@ -172,14 +172,19 @@ func (s stage) drive(t trial, callers []*caller, span time.Duration) (before, af
 func (s stage) read(callers []*caller) (r reading) {
 	r.redisCPU = s.redisCPU()
 	runtime.ReadMemStats(&r.memory)
-	var usage syscall.Rusage
-	check(s, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
-	r.clientCPU = time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
+	r.clientCPU = cpuTime(s)
 	for _, c := range callers {
 		r.done += c.done.Load()
 	}
 	r.at = time.Now()
 	return r
+}
+
+// cpuTime returns what this process has used.
+func cpuTime(tb testing.TB) time.Duration {
+	var usage syscall.Rusage
+	check(tb, syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
 func sampleOf(before, after reading, latencies []time.Duration) sample {

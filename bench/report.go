@@ -95,16 +95,16 @@ func (all results) printComparisons(out io.Writer, cores int) {
 	fmt.Fprintf(out, "\n%s\n", strings.Join(notes, "\n"))
 }
 
-// printCostOfUsers compares at equal GOMAXPROCS, as idle threads add to the CPU time.
-func (all results) printCostOfUsers(out io.Writer) {
-	many, manyRan := all.named(addMillion)
-	few, fewRan := all.named(addPlain)
-	if !manyRan || !fewRan {
+// printCost compares CPU times at equal GOMAXPROCS, as idle threads add to them.
+func (all results) printCost(out io.Writer, name, baseName, what string, cost func(sample) time.Duration) {
+	r, ran := all.named(name)
+	base, baseRan := all.named(baseName)
+	if !ran || !baseRan {
 		return
 	}
-	for _, threads := range slices.Sorted(maps.Keys(many.byThreads)) {
-		costs := ratios(many.byThreads[threads], few.byThreads[threads], func(s sample) float64 { return float64(s.clientCPU) })
-		fmt.Fprintf(out, "%s: %.2fx the client CPU time of %s, at GOMAXPROCS %d\n", addMillion, costs[len(costs)/2], addPlain, threads)
+	for _, threads := range slices.Sorted(maps.Keys(r.byThreads)) {
+		costs := ratios(r.byThreads[threads], base.byThreads[threads], func(s sample) float64 { return float64(cost(s)) })
+		fmt.Fprintf(out, "%s: %.2fx the %s of %s, at GOMAXPROCS %d\n", name, costs[len(costs)/2], what, baseName, threads)
 	}
 }
 

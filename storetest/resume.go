@@ -2,6 +2,7 @@ package storetest
 
 import (
 	"errors"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -106,6 +107,59 @@ var resumeTests = []test{
 			f.commit(f.resume(id), usage(1, 10))
 		}
 		assert.Equal(f, usage(3, 120), f.get("u"))
+	}},
+	{"ANamedUploadAfterItsLeaseCountsOnTheDayOfItsCommit", func(f *fixture) {
+		client := f.limited(quota.MaxBytes(100))
+		var early []*quota.Reservation
+		for _, id := range []string{"kept", "read", "unread"} {
+			r, err := client.ReserveAs(f.Context(), "u", id, usage(1, 10), 11*time.Hour)
+			require.NoError(f, err)
+			early = append(early, r)
+		}
+		f.clock.Advance(21 * time.Hour)
+		f.commit(f.resume("unread"), usage(1, 10))
+		assert.EqualValues(f, 90, f.left(client))
+		f.commit(f.resume("read"), usage(1, 10))
+		assert.Equal(f, usage(3, 30), f.commit(early[0], usage(1, 10)))
+		assert.Zero(f, f.get("u"))
+	}},
+	{"ACommitFreesAHoldThatItHasNeverSeen", func(f *fixture) {
+		client := f.limited(quota.MaxBytes(100))
+		f.reserveAs(client, "replaced", 10)
+		before, stale := f.resume("new"), f.resume("replaced")
+		require.NoError(f, f.resume("replaced").Release(f.Context()))
+		f.reserveAs(client, "new", 10)
+		f.reserveAs(client, "replaced", 10)
+		f.commit(before, usage(1, 10))
+		f.commit(stale, usage(1, 10))
+		assert.EqualValues(f, 80, f.left(client))
+	}},
+	{"ManyOpenUploadsAddUp", func(f *fixture) {
+		const open = 100
+		client := f.limited(quota.MaxFiles(open))
+		for id := range open {
+			f.reserveAs(client, strconv.Itoa(id), 1)
+		}
+		assert.EqualValues(f, open, f.refusal(client, usage(1, 1)).Held)
+		for id := range open {
+			f.commit(f.resume(strconv.Itoa(id)), usage(int64(id%2), 1))
+		}
+		assert.EqualValues(f, open/2, f.left(client))
+	}},
+	{"UsersWithHoldsAreListed", func(f *fixture) {
+		f.reserveAs(f.client, objectKey, 1)
+		f.add("no holds", usage(1, 1))
+		var users []string
+		err := quota.WithHolds(f.Store).ScanHolders(f.Context(), func(page []string) error {
+			users = append(users, page...)
+			return nil
+		})
+		if errors.Is(err, errors.ErrUnsupported) {
+			f.Skip("it is no HoldStore")
+		}
+		require.NoError(f, err)
+		assert.Contains(f, users, "u")
+		assert.NotContains(f, users, "no holds")
 	}},
 	{"ALongLeaseOutlastsShortOnesAndKeepsItsDay", func(f *fixture) {
 		client := f.limited(quota.MaxBytes(100).Over(10))

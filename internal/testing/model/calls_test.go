@@ -341,8 +341,8 @@ func (p *process) daysOf(u *upload, own []hold) (days []quota.Day) {
 		days = append(days, p.today())
 	}
 	// A process may still know a hold that another has released.
-	if until := u.Until(); u.id != "" && until.After(p.clock.Now()) && (len(own) == 0 || !own[0].sure) {
-		days = append(days, p.today().AddDays(-1), p.today().AddDays(-2))
+	if until := u.Until(); u.id != "" && until.After(p.clock.Now()) && (len(own) == 0 || !own[0].sure || len(u.reservedBy) > 1) {
+		days = append(days, p.today(), p.today().AddDays(-1), p.today().AddDays(-2))
 	}
 	slices.SortFunc(days, quota.Day.Compare)
 	return slices.Compact(days)
@@ -367,8 +367,9 @@ func (p *process) release(string) {
 	p.drop(u)
 	err := u.Release(p.Context())
 	p.answered(err, "Release %q %s", u.user, u.key)
-	// A release leaves no mark, so a copy of the hold in another process's store can bring it back.
-	if alone := u.id == "" || len(p.all) == 1 || p.both == nil; err == nil && alone && !p.disturbed {
+	// A release leaves no mark, so a copy of the hold in a store that does not hear of it stays.
+	heard := p.both == nil || p.both.Idle() == nil && (u.id == "" || len(p.all) == 1)
+	if err == nil && heard && !p.disturbed {
 		delete(p.accounts[u.user].holds, u.key)
 	} else {
 		p.accounts[u.user].doubt(u.key)

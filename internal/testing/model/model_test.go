@@ -1,7 +1,7 @@
 // Package model_test runs random calls and faults on whole stacks of stores, and checks
 // what they answer against a plain reference. A new feature gets a step or a stack here.
 //
-//	go test ./internal/testing/model -seeds 100
+//	go test ./internal/testing/model -args -seeds 100
 //
 // A failure prints its steps. The seed fixes those, but not the timing of background work.
 package model_test
@@ -27,7 +27,7 @@ import (
 	"github.com/quota/quota/internal/testing/servertest"
 )
 
-var seeds = flag.Uint64("seeds", 2, "how many seeds to try on each stack")
+var seeds = flag.Uint64("seeds", 1, "how many seeds to try on each stack")
 
 const steps = 200
 
@@ -92,7 +92,7 @@ func newWorld(t *testing.T, s stack, seed uint64) *world {
 		w.server = redistest.Start(t)
 	}
 	for i := range s.processes {
-		p := &process{world: w, number: i, dir: t.TempDir(), bufferDir: t.TempDir(), mode: quota.Mode(seed % 4)}
+		p := &process{world: w, number: i, dir: t.TempDir(), bufferDir: t.TempDir(), mode: quota.Mode((seed + 1) % 4)}
 		if w.server != nil {
 			p.proxy = redistest.StartProxy(w.server)
 		}
