@@ -86,7 +86,7 @@ func (c *Client) applyRound(ctx context.Context, writes []Write, results []Resul
 		batch = append(batch, w)
 	}
 
-	outcome, next := c.store.Apply(ctx, batch), 0
+	outcome, next := c.writeAll(ctx, batch), 0
 	for n, i := range pending {
 		result, first := outcome[position[n]], batch[position[n]]
 		switch {

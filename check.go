@@ -14,10 +14,10 @@ type redisLayout interface {
 	dateLayout() string
 }
 
-// Check is for a service's start-up. It records the client's zone and the
-// store's TTL and date layout in the store, unless it has them. It returns
-// [ErrSettings] if the zone or layout differs, which would put counts on other
-// days or keys, and logs a TTL that differs. It also does [RedisStore.CheckFormat].
+// Check is for a service's start-up. It records in the store the client's zone,
+// [Options.KeepTotals] and [Options.UploadsOnly], and the store's TTL and date layout,
+// unless it has settings. It logs a TTL that differs, and returns [ErrSettings] if any of
+// the others does, since the counts would not add up. It also does [RedisStore.CheckFormat].
 //
 // It checks both stores of a [Switch], and only logs a follower that is down. A
 // store that is no [ShareStore] has nowhere to record settings, so Check logs a
@@ -28,7 +28,7 @@ func (c *Client) check(ctx context.Context, store Store) error {
 	if both, ok := As[interface{ Stores() []Store }](store); ok {
 		return c.checkEach(ctx, both.Stores())
 	}
-	ours := settings.Settings{Zone: c.opts.Location, TTL: store.TTL()}
+	ours := settings.Settings{Zone: c.opts.Location, TTL: store.TTL(), Counting: settings.Counting{Totals: c.opts.KeepTotals, UploadsOnly: c.opts.UploadsOnly}}
 	if redis, ok := As[redisLayout](store); ok {
 		if err := redis.CheckFormat(ctx); err != nil {
 			return err

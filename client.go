@@ -26,6 +26,15 @@ type Options struct {
 	// IDWindow is how long an event id is remembered. Default 24 hours.
 	IDWindow time.Duration
 
+	// KeepTotals makes each write also move the user's running total, which outlives the
+	// days. It is what [Limit.InTotal] limits. The store must be a [TotalStore].
+	KeepTotals bool
+	// UploadsOnly makes a delete or a shrink leave the day's counter alone, so that it
+	// brings no more uploads for the day. It still lowers the running total.
+	//
+	// All processes of a store must agree on these two, which [Client.Check] sees to.
+	UploadsOnly bool
+
 	// Limits returns a user's limits each time that they are needed. Default
 	// none.
 	Limits func(ctx context.Context, user string) ([]Limit, error)
@@ -54,9 +63,10 @@ type Options struct {
 // A Client counts and limits uploads in a [Store]. It is safe for concurrent
 // use.
 type Client struct {
-	store Store
-	holds HoldStore // the store again
-	opts  Options
+	store  Store
+	holds  HoldStore  // the store again
+	totals TotalStore // likewise, and nil unless totals are kept
+	opts   Options
 }
 
 // New returns a Client that owns store. opts may be nil.
@@ -75,7 +85,11 @@ func New(store Store, opts *Options) (*Client, error) {
 	o.IDWindow = cmp.Or(o.IDWindow, defaultIDWindow)
 	o.Lease = cmp.Or(o.Lease, defaultLease)
 	o.Logger = cmp.Or(o.Logger, slog.Default())
-	return &Client{store: store, holds: withHolds(store, o.Logger), opts: o}, nil
+	c := &Client{store: store, holds: withHolds(store, o.Logger), opts: o}
+	if err := c.findTotals(); err != nil {
+		return nil, err
+	}
+	return c, nil
 }
 
 func orZero[T any](p *T) (v T) {
@@ -99,7 +113,7 @@ func (c *Client) Today() Day {
 // Complete reports whether day is recent enough that none of its counters can
 // have expired. The value of an older day may lack some or all of its events.
 func (c *Client) Complete(day Day) bool {
-	return c.Now().Sub(day.Start(c.opts.Location)) < c.store.TTL()
+	return day == TotalDay() || c.Now().Sub(day.Start(c.opts.Location)) < c.store.TTL()
 }
 
 // Add counts delta for user today, whatever the limits, and returns today's
@@ -115,6 +129,10 @@ func (c *Client) Add(ctx context.Context, user string, delta Usage) (total Usage
 	}
 	if err := ctx.Err(); err != nil {
 		return Usage{}, err
+	}
+	if c.opts.KeepTotals || c.opts.UploadsOnly {
+		result := c.write(ctx, Write{Key: key, Delta: delta})
+		return result.Total, result.Err
 	}
 	result := c.store.Add(ctx, Write{Key: key, Delta: delta})
 	return result.Total, result.Err
@@ -150,6 +168,8 @@ func (c *Client) read(ctx context.Context, user string, from, to Day) ([]Usage, 
 		return nil, err
 	}
 	switch days := to.Sub(from) + 1; {
+	case from == TotalDay() || to == TotalDay():
+		return nil, invalidf("the running total is no day")
 	case days < 1:
 		return nil, invalidf("the range starts on %s, after its end on %s", from, to)
 	case days > maxRangeDays:

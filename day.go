@@ -48,7 +48,7 @@ func (d Day) IsZero() bool { return d.ordinal == 0 }
 
 // AddDays returns the date n days after d, or the zero Day if there is none.
 func (d Day) AddDays(n int) Day {
-	if d.IsZero() {
+	if d.IsZero() || d == TotalDay() {
 		return d
 	}
 	return dayAt(int64(d.ordinal) + int64(n))
@@ -101,9 +101,11 @@ func (d Day) MarshalText() ([]byte, error) { return []byte(d.String()), nil }
 
 // UnmarshalText reads what MarshalText wrote.
 func (d *Day) UnmarshalText(text []byte) error {
-	if len(text) == 0 {
-		*d = Day{}
-		return nil
+	for _, noDate := range []Day{{}, TotalDay()} {
+		if string(text) == noDate.String() {
+			*d = noDate
+			return nil
+		}
 	}
 	day, err := ParseDay(string(text))
 	if err == nil {

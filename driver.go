@@ -36,11 +36,11 @@ func standingOf(s driver.Standing) Standing {
 }
 
 func (p Placement) driver() driver.Placement {
-	return driver.Placement{Window: p.Window.driver(), Hold: p.Hold.driver(), Name: p.Name, EventID: p.EventID, Replaces: p.Replaces}
+	return driver.Placement{Window: p.Window.driver(), Hold: p.Hold.driver(), Name: p.Name, EventID: p.EventID, Replaces: p.Replaces, WithTotal: p.WithTotal}
 }
 
 func roomOf(r driver.Room) Room {
-	return Room{standingOf(r.Standing), r.Summed, holdOf(r.Own), r.Alone}
+	return Room{standingOf(r.Standing), Usage(r.Running), r.Summed, holdOf(r.Own), r.Alone}
 }
 
 func writeOf(w driver.Write) Write {
@@ -50,6 +50,17 @@ func writeOf(w driver.Write) Write {
 func (w Write) write() driver.Write {
 	return driver.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow, HoldID: w.HoldID}
 }
+
+func totalWriteOf(w driver.Write) TotalWrite { return TotalWrite{writeOf(w), Usage(w.Running)} }
+
+func (w TotalWrite) write() driver.Write {
+	write := w.Write.write()
+	write.WithTotal = true
+	write.Running = driver.Usage(w.Running)
+	return write
+}
+
+func totalResultOf(r driver.Result) TotalResult { return TotalResult{resultOf(r), Usage(r.Running)} }
 
 func counterOf(c driver.Counter) Counter { return Counter{keyOf(c.Key), Usage(c.Usage), c.TTL, c.Err} }
 
@@ -72,15 +83,38 @@ func (id SeenID) driver() driver.SeenID {
 // A mirrorStore is a Store as package mirror sees it.
 type mirrorStore struct {
 	Store
-	holds HoldStore
+	holds  HoldStore
+	totals TotalStore // nil unless both stores keep totals
 }
 
-func (s mirrorStore) Apply(ctx context.Context, writes []driver.Write) []driver.Result {
-	return driver.Map(s.Store.Apply(ctx, driver.Map(writes, writeOf)), Result.driver)
+// Apply keeps the order of the writes, and sends those with totals apart from the others.
+func (s mirrorStore) Apply(ctx context.Context, writes []driver.Write) (results []driver.Result) {
+	for len(writes) > 0 {
+		n := 1
+		for n < len(writes) && writes[n].WithTotal == writes[0].WithTotal {
+			n++
+		}
+		if writes[0].WithTotal {
+			results = append(results, driver.Map(s.totals.ApplyWithTotals(ctx, driver.Map(writes[:n], totalWriteOf)), TotalResult.driver)...)
+		} else {
+			results = append(results, driver.Map(s.Store.Apply(ctx, driver.Map(writes[:n], writeOf)), Result.driver)...)
+		}
+		writes = writes[n:]
+	}
+	return results
 }
 
 func (s mirrorStore) ScanKeys(ctx context.Context, from, to driver.Day, visit func([]driver.Key) error) error {
-	return s.Scan(ctx, Day{from}, Day{to}, func(page []Counter) error { return visit(driver.Map(page, Counter.driver)) })
+	visitKeys := func(page []Counter) error { return visit(driver.Map(page, Counter.driver)) }
+	if to != driver.TotalDay {
+		if err := s.Scan(ctx, Day{max(from, 0)}, Day{to}, visitKeys); err != nil {
+			return err
+		}
+	}
+	if from != driver.TotalDay || s.totals == nil {
+		return nil
+	}
+	return s.Scan(ctx, TotalDay(), TotalDay(), visitKeys)
 }
 
 func (s mirrorStore) Lookup(ctx context.Context, keys []driver.Key) ([]share.Counter, error) {

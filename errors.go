@@ -40,7 +40,7 @@ var (
 	ErrConflict = driver.ErrConflict
 
 	// ErrSettings is returned by [Client.Check] for a store that is counted in
-	// another zone, or with another date layout.
+	// another zone, with another date layout, or with other options for totals and deletes.
 	ErrSettings = settings.ErrDiffer
 
 	// ErrClosed is returned by every call after Close.

@@ -29,11 +29,20 @@ type HoldStore interface {
 	// was stored, or the zero Hold if Admit refused it, which changes nothing. It returns
 	// [ErrIDUsed] if the name was committed, or the store remembers the EventID.
 	PlaceHold(ctx context.Context, p Placement) (Hold, error)
-	// FindHold returns the days of w and the hold of a name. It leaves out other holds.
-	FindHold(ctx context.Context, w Window, name string) (Room, error)
+	// FindHolds is Standing for a query.
+	FindHolds(ctx context.Context, q HoldQuery) (Room, error)
 	// ScanHolders passes visit the users who may have holds, as Scan does counters. A store
 	// that turns out to lack the ability returns [errors.ErrUnsupported].
 	ScanHolders(ctx context.Context, visit func(users []string) error) error
+}
+
+// A HoldQuery asks how a user stands.
+type HoldQuery struct {
+	Window
+	// Name, unless empty, asks for the hold of that reservation in place of all holds.
+	Name string
+	// WithTotal asks a [TotalStore] for the running total too. It is read after the holds.
+	WithTotal bool
 }
 
 // A Placement asks for room.
@@ -47,6 +56,8 @@ type Placement struct {
 	// Replaces is the id of a hold without a name that this one succeeds. The caller
 	// releases it afterwards.
 	Replaces string
+	// WithTotal is as in a [HoldQuery].
+	WithTotal bool
 	// Admit is as for [Store.Reserve].
 	Admit func(Room) bool
 }
@@ -55,6 +66,8 @@ type Placement struct {
 type Room struct {
 	// Standing leaves out the reservation's own holds.
 	Standing
+	// Running is the user's running total, if that was asked for.
+	Running Usage
 	// Summed says that Holds has one for each day, which is no less than that day's holds
 	// together. If Admit refuses such a Room, it is asked again with the holds themselves.
 	Summed bool
@@ -65,7 +78,8 @@ type Room struct {
 }
 
 // WithHolds returns store as a [HoldStore]. If [As] finds none, named reservations are
-// made of the store's plain calls, and ScanHolders is not supported.
+// made of the store's plain calls, and ScanHolders is not supported. The result is a
+// [TotalStore] to [As] if store is one.
 func WithHolds(store Store) HoldStore { return withHolds(store, slog.Default()) }
 
 func withHolds(store Store, logger *slog.Logger) HoldStore {
@@ -74,6 +88,9 @@ func withHolds(store Store, logger *slog.Logger) HoldStore {
 	}
 	if inner, ok := As[HoldStore](store); ok {
 		return wrappedHolds{store, inner}
+	}
+	if totals := totalsOf(store); totals != nil {
+		return plainTotals{plainHolds{store, logger}, totals}
 	}
 	return plainHolds{store, logger}
 }
@@ -84,15 +101,20 @@ type wrappedHolds struct {
 	inner HoldStore
 }
 
+func (s wrappedHolds) Unwrap() Store { return s.Store }
+
 func (s wrappedHolds) PlaceHold(ctx context.Context, p Placement) (Hold, error) {
-	if p.Name == "" {
+	if p.Name == "" && !p.WithTotal {
 		return placeByReserve(ctx, s.Store, p, p.Hold)
 	}
 	return s.inner.PlaceHold(ctx, p)
 }
 
-func (s wrappedHolds) FindHold(ctx context.Context, w Window, name string) (Room, error) {
-	return s.inner.FindHold(ctx, w, name)
+func (s wrappedHolds) FindHolds(ctx context.Context, q HoldQuery) (Room, error) {
+	if q.Name == "" && !q.WithTotal {
+		return findByStanding(ctx, s.Store, q)
+	}
+	return s.inner.FindHolds(ctx, q)
 }
 
 func (s wrappedHolds) ScanHolders(ctx context.Context, visit func([]string) error) error {
@@ -102,18 +124,47 @@ func (s wrappedHolds) ScanHolders(ctx context.Context, visit func([]string) erro
 // placeByReserve asks for room with the hold h, and returns the one that p should keep.
 func placeByReserve(ctx context.Context, store Store, p Placement, h Hold) (kept Hold, err error) {
 	placement := p.driver()
-	err = store.Reserve(ctx, p.Window, h, func(s Standing) bool {
-		room := roomIn(s, placement.Own())
+	decide := func(room Room) bool {
 		kept = Hold{}
 		if p.Admit == nil || p.Admit(room) {
 			kept = holdOf(placement.Kept(room.Own.driver()))
 		}
 		return kept.ID != ""
+	}
+	var room Room
+	err = store.Reserve(ctx, p.Window, h, func(s Standing) bool {
+		room = roomIn(s, placement.Own())
+		return p.WithTotal || decide(room)
 	})
 	if err != nil {
 		return Hold{}, err
 	}
+	if !p.WithTotal {
+		return kept, nil
+	}
+	// The total must be read after the holds, and admit cannot call the store.
+	if room.Running, err = readTotal(ctx, store, p.User); err != nil || !decide(room) {
+		_ = store.Release(context.WithoutCancel(ctx), p.User, h.ID) // or else it lapses
+		return Hold{}, err
+	}
 	return kept, nil
+}
+
+func findByStanding(ctx context.Context, store Store, q HoldQuery) (room Room, err error) {
+	if q.Name != "" {
+		q.Now = q.Now.Add(-holds.MaxLease)
+	}
+	if room.Standing, err = store.Standing(ctx, q.Window); err != nil {
+		return Room{}, err
+	}
+	if q.Name != "" {
+		room = roomIn(room.Standing, q.Name)
+		room.Holds = nil
+	}
+	if q.WithTotal {
+		room.Running, err = readTotal(ctx, store, q.User)
+	}
+	return room, err
 }
 
 // roomIn takes the holds of one upload out of a standing. id is one of them, or their name.
@@ -180,12 +231,8 @@ func (s plainHolds) checkUnused(ctx context.Context, key Key, name string) error
 	return err
 }
 
-func (s plainHolds) FindHold(ctx context.Context, w Window, name string) (Room, error) {
-	w.Now = w.Now.Add(-holds.MaxLease)
-	standing, err := s.Standing(ctx, w)
-	room := roomIn(standing, name)
-	room.Holds = nil
-	return room, err
+func (s plainHolds) FindHolds(ctx context.Context, q HoldQuery) (Room, error) {
+	return findByStanding(ctx, s.Store, q)
 }
 
 func (plainHolds) ScanHolders(context.Context, func([]string) error) error {

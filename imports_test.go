@@ -20,7 +20,7 @@ var layers = [][]string{
 	{"internal/migrate", "internal/holds"},
 	{"internal/redis", "reaper"},
 	{"."},
-	{"internal/localshare", "internal/progress", "internal/localholds", "internal/input", "internal/web"},
+	{"internal/localshare", "internal/progress", "internal/localholds", "internal/daynumber", "internal/input", "internal/web"},
 	{public, "internal/report"},
 	{"internal/cli"},
 	{"quota", "examples", "bench", "storetest", "internal/testing"},

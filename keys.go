@@ -60,6 +60,9 @@ func (l keyLayout) Named(user string, kind redisstore.Kind, name string) string 
 }
 
 func (l keyLayout) Dated(key driver.Key, kind redisstore.Kind) string {
+	if key.Day == driver.TotalDay {
+		return l.total(key.User, kind)
+	}
 	b := l.appendTag(make([]byte, 0, 128), key.User, kind)
 	if l.date != defaultDateLayout {
 		return string(key.Day.Time().AppendFormat(b, l.date))
@@ -69,6 +72,15 @@ func (l keyLayout) Dated(key driver.Key, kind redisstore.Kind) string {
 		b = append(b, byte('0'+n/10), byte('0'+n%10))
 	}
 	return string(b)
+}
+
+// total is Dated for a running total. Its counter is of another kind than a day's, so that no
+// program which looks for days finds it.
+func (l keyLayout) total(user string, kind redisstore.Kind) string {
+	if kind == redisstore.KindCounter {
+		return l.Named(user, redisstore.KindTotal, "")
+	}
+	return l.Named(user, kind, driver.TotalDay.String())
 }
 
 func (l keyLayout) Shared(name string) string { return l.prefix + name }

@@ -20,6 +20,9 @@ type ledger struct {
 	day    Day // on which the upload counts
 	window Window
 	Standing
+	// running is the user's total, which is read only if withTotal says that a limit needs it.
+	running   Usage
+	withTotal bool
 }
 
 // maxSkew is how far ahead another host's clock can be, with time to spare for a
@@ -44,10 +47,11 @@ func (c *Client) openLedger(ctx context.Context, user string, day Day) (l ledger
 	l.day, l.rules = cmp.Or(day, DayOf(now)), make([]rule, len(limits))
 	l.window = Window{User: user, From: l.day, To: l.day, Now: now}
 	for i, limit := range limits {
-		if l.rules[i], err = limit.check(now, c.store.TTL()); err != nil {
+		if l.rules[i], err = limit.check(now, c.store.TTL(), &c.opts); err != nil {
 			return l, err
 		}
-		if limit.Days == 1 {
+		l.withTotal = l.withTotal || limit.Days == RunningTotal
+		if limit.Days == 1 || limit.Days == RunningTotal {
 			continue
 		}
 		if first, _ := l.rules[i].period(l.day); first.Before(l.window.From) {
@@ -99,6 +103,10 @@ func (l *ledger) recall(earlier *ledger, complete func(Day) bool) {
 
 // used returns the sum of r's period on day.
 func (l *ledger) used(r rule, day Day) (sum wideSum) {
+	if r.Days == RunningTotal {
+		sum.add(r.Unit.of(l.running))
+		return sum
+	}
 	sum.add(r.base)
 	first, last := r.period(day)
 	days := l.Days
@@ -127,8 +135,8 @@ func (l *ledger) allowance(r rule, day Day, at time.Time) Allowance {
 func (l *ledger) allowanceOn(r rule, day Day, at time.Time) Allowance {
 	first, last := r.period(day)
 	switch {
-	case r.Days == AllDays:
-		first = Day{} // the base lacks an upload that is still under way
+	case r.IsStored():
+		first = Day{} // what is stored lacks an upload that is still under way
 	case r.Days > 1 && !day.Before(l.window.To):
 		last = Day{} // no later period is looked at
 	}
@@ -157,7 +165,7 @@ func (l *ledger) exceeded(want Usage, day Day, at time.Time) (Allowance, bool) {
 func (l *ledger) refusal(want Usage) *LimitError {
 	for _, r := range l.rules {
 		most := r.Max // that waiting can bring
-		if r.Days == AllDays {
+		if r.IsStored() {
 			most = max(r.Max-l.used(r, l.day).clamped(), 0)
 		}
 		if n := r.Unit.of(want); n > most {
@@ -203,21 +211,27 @@ func (l *ledger) roomAt(want Usage) time.Time {
 	}
 }
 
-// crossings returns the percentages of each limit that were reached when delta
-// brought the counter of day to total. The store gives each commit a total of
-// its own, so of those that race only one sees a crossing.
-func (l *ledger) crossings(percents []int, day Day, delta, total Usage) (warnings []Warning) {
+// crossings returns the percentages of each limit that w has reached. The store gives
+// each commit a result of its own, so of those that race only one sees a crossing.
+func (l *ledger) crossings(percents []int, w TotalWrite, result TotalResult) (warnings []Warning) {
 	today := DayOf(l.window.Now)
-	if day.After(today) {
-		today = day
+	if w.Day.After(today) {
+		today = w.Day
 	}
 	for _, r := range l.rules {
-		if !day.Within(r.period(today)) {
+		var after wideSum
+		delta := w.Delta
+		switch {
+		case r.Days == RunningTotal:
+			after.add(r.Unit.of(result.Running))
+			delta = w.Running
+		case w.Day.Within(r.period(today)):
+			after = l.used(r, today)
+			after.add(-r.Unit.of(l.value(w.Day)))
+			after.add(r.Unit.of(result.Total))
+		default:
 			continue
 		}
-		after := l.used(r, today)
-		after.add(-r.Unit.of(l.value(day)))
-		after.add(r.Unit.of(total))
 		before := after
 		before.add(-r.Unit.of(delta))
 		for _, percent := range percents {

@@ -12,7 +12,7 @@ import (
 // must not block. Package quotaprom makes one for Prometheus.
 type Observer struct {
 	// Call reports a finished call of a Client or Reservation. op is "add",
-	// "apply", "get", "range", "remaining", "reserve", "resume", "resize",
+	// "apply", "get", "range", "total", "remaining", "reserve", "resume", "resize",
 	// "extend", "commit" or "release". outcome is "ok", "invalid", "overflow",
 	// "over_limit", "id_used", "unavailable", "unknown", "corrupt", "closed",
 	// "canceled" or "error".

@@ -57,8 +57,8 @@ func (s *RedisStore) PlaceHold(ctx context.Context, p Placement) (Hold, error) {
 	return holdOf(placed), err
 }
 
-// FindHold implements [HoldStore], in one round trip.
-func (s *RedisStore) FindHold(ctx context.Context, w Window, name string) (Room, error) {
-	room, err := s.store.FindHold(ctx, w.driver(), name)
+// FindHolds implements [HoldStore], in one round trip.
+func (s *RedisStore) FindHolds(ctx context.Context, q HoldQuery) (Room, error) {
+	room, err := s.store.FindHolds(ctx, q.Window.driver(), q.Name, q.WithTotal)
 	return roomOf(room), err
 }

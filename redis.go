@@ -121,7 +121,7 @@ func (s *RedisStore) TTL() time.Duration { return s.opts.TTL }
 // Key returns the name of a counter in Redis.
 func (s *RedisStore) Key(key Key) string { return s.keys.Dated(key.driver(), redisstore.KindCounter) }
 
-// ParseKey is the inverse of Key. It returns false for any other name.
+// ParseKey is the inverse of Key for the counter of a day. It returns false for any other name.
 func (s *RedisStore) ParseKey(name string) (Key, bool) {
 	key, ok := s.keys.ParseDated(name, redisstore.KindCounter)
 	return keyOf(key), ok

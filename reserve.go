@@ -46,7 +46,7 @@ type Reservation struct {
 type commit struct {
 	write  Write
 	began  time.Time
-	result Result
+	result TotalResult
 }
 
 // Reserve holds want for user if it fits all of the user's limits, and
@@ -68,10 +68,12 @@ func (c *Client) Remaining(ctx context.Context, user string) (allowances []Allow
 	if err != nil || len(l.rules) == 0 {
 		return nil, err
 	}
-	if l.Standing, err = c.store.Standing(c.allowCache(ctx, &l), l.window); err != nil {
+	room, err := c.holds.FindHolds(c.allowCache(ctx, &l), HoldQuery{Window: l.window, WithTotal: l.withTotal})
+	if err != nil {
 		return nil, err
 	}
-	l.Holds = oncePerUpload(l.Holds)
+	l.Standing = Standing{room.Days, oncePerUpload(room.Holds)}
+	l.running = room.Running
 	for _, r := range l.rules {
 		allowances = append(allowances, l.allowance(r, l.day, l.window.Now))
 	}
@@ -111,14 +113,17 @@ func (r *Reservation) place(ctx context.Context, l ledger, want Usage, guessesDa
 		return invalidf("cannot reserve %+v, which is negative", want)
 	}
 	j := &judgement{ledger: l}
-	hold, err := c.holds.PlaceHold(c.allowCache(ctx, &l), r.placement(l.window, l.day, want, func(room Room) bool {
+	p := r.placement(l.window, l.day, want)
+	p.WithTotal = l.withTotal
+	p.Admit = func(room Room) bool {
 		if guessesDay && room.Own.Day != j.day && room.Own.Until.After(j.window.Now) {
 			j.otherDay = room.Own
 			return false
 		}
 		j.otherDay = Hold{}
 		return r.judge(j, room, want)
-	}))
+	}
+	hold, err := c.holds.PlaceHold(c.allowCache(ctx, &l), p)
 	switch {
 	case err != nil:
 		return err
@@ -142,8 +147,8 @@ func (r *Reservation) place(ctx context.Context, l ledger, want Usage, guessesDa
 	return nil
 }
 
-func (r *Reservation) placement(w Window, day Day, want Usage, admit func(Room) bool) Placement {
-	p := Placement{Window: w, Hold: Hold{Day: day, Amount: want, Until: leaseEnd(w.Now, r.lease)}, Name: r.name, EventID: r.eventID, Admit: admit}
+func (r *Reservation) placement(w Window, day Day, want Usage) Placement {
+	p := Placement{Window: w, Hold: Hold{Day: day, Amount: want, Until: leaseEnd(w.Now, r.lease)}, Name: r.name, EventID: r.eventID}
 	if r.name == "" {
 		p.Hold.ID = rand.Text()
 		p.Replaces = r.hold.ID
@@ -156,6 +161,7 @@ func (r *Reservation) placement(w Window, day Day, want Usage, admit func(Room) 
 // judge reports whether to grant want.
 func (r *Reservation) judge(j *judgement, room Room, want Usage) bool {
 	j.Standing = room.Standing
+	j.running = room.Running
 	j.recall(r.ledger, r.client.Complete)
 	if room.Own.Day == j.day && r.surelyHolds(room.Own) {
 		want = beyond(want, room.Own.Amount)
@@ -301,13 +307,13 @@ func (r *Reservation) count(ctx context.Context, id string, actual, old Usage) (
 	case r.commit.result.Err != nil:
 		r.repeatCommit(ctx)
 	default:
-		return r.commit.result, nil
+		return r.commit.result.Result, nil
 	}
 	result := r.commit.result
 	if result.Err != nil || result.Duplicate || len(c.opts.WarnAt) == 0 {
-		return result, nil
+		return result.Result, nil
 	}
-	return result, r.ledger.crossings(c.opts.WarnAt, r.commit.write.Day, r.commit.write.Delta, result.Total)
+	return result.Result, r.ledger.crossings(c.opts.WarnAt, c.split(r.commit.write), result)
 }
 
 // firstCommit returns an error only if nothing was counted.
@@ -331,7 +337,7 @@ func (r *Reservation) firstCommit(ctx context.Context, id string, actual, old Us
 		w.ID, w.IDWindow = r.hold.ID, commitIDWindow
 	}
 	began := c.Now()
-	result := c.holds.Add(ctx, w)
+	result := c.write(ctx, w)
 	if result.Err != nil && !errors.Is(result.Err, ErrOutcomeUnknown) {
 		return result.Err
 	}
@@ -344,7 +350,7 @@ func (r *Reservation) firstCommit(ctx context.Context, id string, actual, old Us
 func (r *Reservation) repeatCommit(ctx context.Context) {
 	c := r.commit
 	if c.write.ID != "" && r.client.Now().Sub(c.began) < c.write.IDWindow/2 {
-		if result := r.client.holds.Add(ctx, c.write); result.Err == nil {
+		if result := r.client.write(ctx, c.write); result.Err == nil {
 			c.result = result
 		}
 	}

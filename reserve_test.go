@@ -374,3 +374,77 @@ func TestWhenEachKindOfLimitResets(t *testing.T) {
 		assert.Equal(t, want, limit.ResetsAt(now), limit.String())
 	}
 }
+
+func TestABillingMonth(t *testing.T) {
+	for _, c := range []struct {
+		from             int
+		now, first, next string
+	}{
+		{15, "2026-03-14", "2026-02-15", "2026-03-15"},
+		{15, "2026-03-15", "2026-03-15", "2026-04-15"},
+		{15, "2026-01-01", "2025-12-15", "2026-01-15"},
+		{31, "2026-02-27", "2026-01-31", "2026-02-28"},
+		{31, "2026-02-28", "2026-02-28", "2026-03-31"},
+		{30, "2028-03-29", "2028-02-29", "2028-03-30"},
+		{1, "2026-12-31", "2026-12-01", "2027-01-01"},
+	} {
+		limit, next := quota.MaxFiles(2).PerMonthFrom(c.from), quotatest.Day(t, c.next).Start(time.UTC)
+		clock := clocktest.At(quotatest.Day(t, c.now).Start(time.UTC).Add(time.Hour))
+		client := agingClient(t, clock, 32*oneDay, quota.Options{Limits: quotatest.Limits(limit)})
+		first := quotatest.Day(t, c.first).Start(time.UTC)
+		_, err := client.Apply(t.Context(), []quota.Event{{User: "u", At: first, Delta: upload}, {User: "u", At: first.Add(-time.Second), Delta: upload}})
+		require.NoError(t, err)
+		mustCommit(t, mustReserve(t, client, 1), 1)
+		assert.Equal(t, next, quotatest.Refusal(t, client, upload).RetryAt, c)
+		assert.Equal(t, next, limit.ResetsAt(clock.Now()), c)
+	}
+	assert.Equal(t, "2 files a month from 15", quota.MaxFiles(2).PerMonthFrom(15).String())
+}
+
+func TestLimitsThatNeedOtherOptionsAreRefused(t *testing.T) {
+	yesterday := quota.DayOf(time.Now()).AddDays(-1)
+	for advice, limit := range map[string]quota.Limit{
+		"KeepTotals": quota.MaxFiles(1).InTotal(),
+		"InTotal":    quota.MaxFiles(1).Stored(0, yesterday),
+		"1 to 31":    quota.MaxFiles(1).PerMonthFrom(32),
+	} {
+		client, err := quota.New(memoryStore(t), &quota.Options{UploadsOnly: true, Limits: quotatest.Limits(limit)})
+		require.NoError(t, err)
+		_, err = client.Reserve(t.Context(), "u", upload)
+		require.ErrorIs(t, err, quota.ErrInvalid)
+		require.ErrorContains(t, err, advice)
+	}
+	_, err := quota.New(struct{ quota.Store }{memoryStore(t)}, &quota.Options{KeepTotals: true})
+	require.ErrorContains(t, err, "Unwrap")
+}
+
+func TestACommitWarnsWhenItFillsAShareOfTheTotal(t *testing.T) {
+	var warnings []quota.Warning
+	limit := quota.MaxBytes(100).InTotal()
+	clock := clocktest.New()
+	client := agingClient(t, clock, oneDay, quota.Options{
+		KeepTotals: true, Limits: quotatest.Limits(limit), WarnAt: []int{80},
+		OnWarning: func(_ context.Context, w quota.Warning) { warnings = append(warnings, w) },
+	})
+	for range 3 {
+		mustCommit(t, mustReserve(t, client, 30), 30)
+		clock.Advance(2 * oneDay)
+	}
+	assert.Equal(t, []quota.Warning{{User: "u", Limit: limit, Percent: 80, Used: 90}}, warnings)
+}
+
+func TestCheckTellsAProcessThatCountsAnotherWay(t *testing.T) {
+	ways := []quota.Options{{}, {KeepTotals: true}, {UploadsOnly: true}, {KeepTotals: true, UploadsOnly: true}}
+	for first := range ways {
+		store := memoryStore(t)
+		for _, way := range append([]int{first}, 0, 1, 2, 3) {
+			client, err := quota.New(store, &ways[way])
+			require.NoError(t, err)
+			if err := client.Check(t.Context()); way == first {
+				require.NoError(t, err)
+			} else {
+				require.ErrorIs(t, err, quota.ErrSettings)
+			}
+		}
+	}
+}

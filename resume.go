@@ -80,7 +80,7 @@ func (c *Client) todayOf(user string) Window {
 // find takes r's hold from the store, as another process may have changed it, and
 // returns the days of w.
 func (r *Reservation) find(ctx context.Context, w Window) ([]Usage, error) {
-	room, err := r.client.holds.FindHold(ctx, w, r.name)
+	room, err := r.client.holds.FindHolds(ctx, HoldQuery{Window: w, Name: r.name})
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +112,9 @@ func (r *Reservation) resizeNamed(ctx context.Context, want *Usage) error {
 		return r.admitNamed(ctx, *cmp.Or(want, &r.hold.Amount))
 	}
 	// All that is left to ask is whether it has gone because it was committed.
-	_, err := r.client.holds.PlaceHold(ctx, r.placement(today, today.From, Usage{}, func(Room) bool { return false }))
+	p := r.placement(today, today.From, Usage{})
+	p.Admit = func(Room) bool { return false }
+	_, err := r.client.holds.PlaceHold(ctx, p)
 	return cmp.Or(r.explain(err), invalidf("the reservation is gone, and its size with it; call Resize"))
 }
 

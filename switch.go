@@ -59,8 +59,9 @@ type SwitchOptions struct {
 // copies only what raises a counter, and not even that if another Switch may have
 // written the counter.
 type Switch struct {
-	stores [2]Store     // LevelDB, Redis
-	holds  [2]HoldStore // the same again
+	stores [2]Store      // LevelDB, Redis
+	holds  [2]HoldStore  // the same again
+	totals [2]TotalStore // likewise, or nils unless both keep totals
 	pair   *mirror.Pair
 	logger *slog.Logger
 	close  func() error
@@ -89,8 +90,11 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 	}
 	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
 	s.holds = [2]HoldStore{withHolds(leveldb, s.logger), withHolds(redis, s.logger)}
+	if totals := [2]TotalStore{totalsOf(s.holds[0]), totalsOf(s.holds[1])}; totals[0] != nil && totals[1] != nil {
+		s.totals = totals
+	}
 	_, sharedFirst := As[redisLayout](leveldb)
-	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb, s.holds[0]}, mirrorStore{redis, s.holds[1]}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
+	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb, s.holds[0], s.totals[0]}, mirrorStore{redis, s.holds[1], s.totals[1]}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
 		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
 		Owns: o.Owns, OwnsAll: ownsAll, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
@@ -146,7 +150,7 @@ func (s *Switch) Close() error { return s.close() }
 func (s *Switch) Add(ctx context.Context, w Write) (result Result) {
 	result.Err = s.pair.Write(ctx, []string{w.User}, func() error {
 		result = s.leaderHolds().Add(ctx, w)
-		s.counted(w, result)
+		s.counted(w.write(), result)
 		return result.Err
 	})
 	return result
@@ -157,7 +161,7 @@ func (s *Switch) Apply(ctx context.Context, writes []Write) (results []Result) {
 	err := s.pair.Write(ctx, driver.Map(writes, Write.user), func() error {
 		results = s.leaderHolds().Apply(ctx, writes)
 		for i, w := range writes {
-			s.counted(w, results[i])
+			s.counted(w.write(), results[i])
 		}
 		return nil
 	})
@@ -169,10 +173,12 @@ func (s *Switch) Apply(ctx context.Context, writes []Write) (results []Result) {
 
 func (k Key) user() string { return k.User }
 
-func (s *Switch) counted(w Write, result Result) {
-	s.pair.Counted(driver.Write{Key: w.driver(), Delta: driver.Usage(w.Delta), ID: w.ID, IDWindow: w.IDWindow}, result.driver())
+func (s *Switch) counted(w driver.Write, result Result) {
+	mirrored := w
+	mirrored.HoldID = "" // The follower hears of that when it has the count.
+	s.pair.Counted(mirrored, result.driver())
 	if w.HoldID != "" && result.Err == nil {
-		s.committed(w)
+		s.committed(writeOf(w))
 	}
 }
 

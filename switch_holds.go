@@ -16,9 +16,9 @@ func (s *Switch) Standing(ctx context.Context, w Window) (Standing, error) {
 	return s.leader().Standing(ctx, w)
 }
 
-// FindHold implements [HoldStore].
-func (s *Switch) FindHold(ctx context.Context, w Window, name string) (Room, error) {
-	return s.leaderHolds().FindHold(ctx, w, name)
+// FindHolds implements [HoldStore].
+func (s *Switch) FindHolds(ctx context.Context, q HoldQuery) (Room, error) {
+	return s.leaderHolds().FindHolds(ctx, q)
 }
 
 // ScanHolders implements [HoldStore].
@@ -57,8 +57,8 @@ func (s *Switch) PlaceHold(ctx context.Context, p Placement) (placed Hold, err e
 }
 
 func (s *Switch) held(w Window, h Hold) {
-	_, unlisted := s.leaderHolds().(plainHolds)
-	s.pair.Held(w.User, h.driver(), w.Now, !unlisted)
+	_, listed := As[HoldStore](s.leader())
+	s.pair.Held(w.User, h.driver(), w.Now, listed)
 }
 
 // Release implements [Store].

@@ -121,6 +121,8 @@ type SwitchStatus struct {
 	Unsure     int64 `json:"unsure"`
 	UnsureFrom Day   `json:"unsure_from,omitzero"`
 	UnsureTo   Day   `json:"unsure_to,omitzero"`
+	// UnsureTotals says that the running totals should be reconciled too.
+	UnsureTotals bool `json:"unsure_totals,omitzero"`
 
 	// The sums of the events of [Observer.Mirror], since the Switch was made.
 	Mirrored   int64 `json:"mirrored"`
@@ -140,6 +142,6 @@ func (s *Switch) Status() SwitchStatus {
 		Mode: modeOf(p.Mode), FollowerError: p.FollowerError, Queued: p.Queued, Unmended: p.Unmended, Overflowed: p.Overflowed, Doubtful: p.Doubtful,
 		Mirrored: p.Mirrored, Missed: p.Missed, Mended: p.Mended, Matches: p.Matches, Mismatches: p.Mismatches, Sync: SyncReport(p.Sync),
 		Stale: p.Stale, Unsynced: p.Unsynced, Refused: p.Refused,
-		Unsure: p.Unsure.Counters, UnsureFrom: Day{p.Unsure.From}, UnsureTo: Day{p.Unsure.To},
+		Unsure: p.Unsure.Counters, UnsureFrom: Day{p.Unsure.From}, UnsureTo: Day{p.Unsure.To}, UnsureTotals: p.Unsure.Totals,
 	}
 }

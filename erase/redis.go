@@ -71,8 +71,9 @@ func (j *job) classify(store *quota.RedisStore, key keyscan.Key, tag string) boo
 		return key.Type == keyType && strings.HasPrefix(rest, string(kind))
 	}
 	isDated := func(keyType string, kind redisstore.Kind) bool {
-		_, hasDay := store.ParseKey(tag + string(redisstore.KindCounter) + strings.TrimPrefix(rest, string(kind)))
-		return is(keyType, kind) && hasDay
+		day := strings.TrimPrefix(rest, string(kind))
+		_, hasDay := store.ParseKey(tag + string(redisstore.KindCounter) + day)
+		return is(keyType, kind) && (hasDay || day == quota.TotalDay().String())
 	}
 	switch _, isCounter := store.ParseKey(key.Name); {
 	case isCounter:
@@ -80,6 +81,8 @@ func (j *job) classify(store *quota.RedisStore, key keyscan.Key, tag string) boo
 	case key.TTL < 0:
 		j.report.Kept.add(key.Name)
 		return false
+	case key.Type == "hash" && rest == string(redisstore.KindTotal):
+		j.report.Counters++
 	case is("string", redisstore.KindEventID):
 		j.report.IDs++
 	case is("set", redisstore.KindIDSet):

@@ -1,6 +1,7 @@
 package leveldbstore
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -11,7 +12,7 @@ import (
 
 // Add implements [quota.Store].
 func (s *Store) Add(ctx context.Context, w quota.Write) (result quota.Result) {
-	if err := s.update(ctx, w.User, func(t *txn) (err error) { result, err = t.count(w); return err }); err != nil {
+	if err := s.update(ctx, w.User, func(t *txn) (err error) { result, err = t.count(w, nil, true); return err }); err != nil {
 		return quota.Result{Err: err}
 	}
 	return result
@@ -21,7 +22,7 @@ func (s *Store) Add(ctx context.Context, w quota.Write) (result quota.Result) {
 func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result {
 	results := make([]quota.Result, len(writes))
 	errs := updateEach(ctx, s, writes, func(w quota.Write) string { return w.User }, func(t *txn, i int) (err error) {
-		results[i], err = t.count(writes[i])
+		results[i], err = t.count(writes[i], nil, true)
 		return err
 	})
 	for i, err := range errs {
@@ -32,7 +33,9 @@ func (s *Store) Apply(ctx context.Context, writes []quota.Write) []quota.Result 
 	return results
 }
 
-func (t *txn) count(w quota.Write) (result quota.Result, err error) {
+// count fails with refusal, if that is not nil and w is no duplicate. Without changesDay it
+// only reads the day's counter.
+func (t *txn) count(w quota.Write, refusal error, changesDay bool) (result quota.Result, err error) {
 	counter, err := t.counter(w.Key)
 	if err != nil {
 		return result, err
@@ -47,8 +50,8 @@ func (t *txn) count(w quota.Write) (result quota.Result, err error) {
 		}
 	}
 	if !result.Duplicate {
-		if counter.Usage, err = counter.Add(w.Delta); err != nil {
-			return result, err
+		if counter.Usage, err = counter.Add(w.Delta); err != nil || refusal != nil {
+			return result, cmp.Or(err, refusal)
 		}
 	}
 	if w.HoldID != "" {
@@ -59,11 +62,11 @@ func (t *txn) count(w quota.Write) (result quota.Result, err error) {
 			t.put(t.idKey(marker.User, marker.ID), t.expiryAfter(marker.TTL), idUnknown)
 		}
 	}
-	if !result.Duplicate {
+	if !result.Duplicate && changesDay {
 		t.putCounter(counter)
-		if w.ID != "" {
-			t.put(t.idKey(w.User, w.ID), t.expiryAfter(w.IDWindow), idCounted)
-		}
+	}
+	if !result.Duplicate && w.ID != "" {
+		t.put(t.idKey(w.User, w.ID), t.expiryAfter(w.IDWindow), idCounted)
 	}
 	result.Total = counter.Usage
 	return result, nil

@@ -21,7 +21,7 @@ func (s *Store) Erase(ctx context.Context, user string, apply bool) (found erase
 			return nil, false, nil
 		}
 		switch key[0] {
-		case kindCounter:
+		case kindCounter, kindTotal:
 			found.Counters++
 		case kindEventID:
 			found.IDs++

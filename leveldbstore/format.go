@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/daynumber"
 )
 
 // The stored format is described in docs/formats.md. Every value but those under
@@ -25,6 +26,7 @@ const (
 	kindCorrected = 'm'
 	kindProgress  = 'p'
 	kindShares    = 's'
+	kindTotal     = 't'
 
 	expirySize = 8
 	daySize    = 4
@@ -34,16 +36,13 @@ const (
 	idUnknown = 0
 )
 
-var (
-	firstDay     = quota.DayOf(time.Time{})
-	errBadRecord = fmt.Errorf("%w: a LevelDB record has the wrong size", quota.ErrCorrupt)
-)
+var errBadRecord = fmt.Errorf("%w: a LevelDB record has the wrong size", quota.ErrCorrupt)
 
 func appendDay(b []byte, day quota.Day) []byte {
-	return binary.BigEndian.AppendUint32(b, uint32(day.Sub(firstDay)))
+	return binary.BigEndian.AppendUint32(b, uint32(daynumber.Of(day)))
 }
 
-func decodeDay(b []byte) quota.Day { return firstDay.AddDays(int(binary.BigEndian.Uint32(b))) }
+func decodeDay(b []byte) quota.Day { return daynumber.Day(int32(binary.BigEndian.Uint32(b))) }
 
 func appendInt(b []byte, n int64) []byte { return binary.BigEndian.AppendUint64(b, uint64(n)) }
 
@@ -58,6 +57,9 @@ func decodeUsage(b []byte) quota.Usage {
 // appendDayKey puts the day first: a range of days is then a range of keys, and
 // counters that expire together lie together.
 func appendDayKey(b []byte, kind byte, key quota.Key) []byte {
+	if kind == kindCounter && key.Day == quota.TotalDay() {
+		kind = kindTotal // or an earlier release would find it among the days
+	}
 	return append(appendDay(append(b, kind), key.Day), key.User...)
 }
 

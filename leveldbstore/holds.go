@@ -1,6 +1,7 @@
 package leveldbstore
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -13,39 +14,32 @@ import (
 var _ quota.HoldStore = (*Store)(nil)
 
 // Standing implements [quota.Store].
-func (s *Store) Standing(ctx context.Context, w quota.Window) (standing quota.Standing, err error) {
-	err = s.readHolds(ctx, w, func(table *localholds.Table, days []quota.Usage) {
-		standing = quota.Standing{Days: days, Holds: table.Live(w.Now)}
-	})
-	return standing, err
+func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
+	room, err := s.FindHolds(ctx, quota.HoldQuery{Window: w})
+	return room.Standing, err
 }
 
-// FindHold implements [quota.HoldStore].
-func (s *Store) FindHold(ctx context.Context, w quota.Window, name string) (room quota.Room, err error) {
-	err = s.readHolds(ctx, w, func(table *localholds.Table, days []quota.Usage) { room = table.Find(name, days) })
-	return room, err
-}
-
-func (s *Store) readHolds(ctx context.Context, w quota.Window, see func(*localholds.Table, []quota.Usage)) error {
+// FindHolds implements [quota.HoldStore].
+func (s *Store) FindHolds(ctx context.Context, q quota.HoldQuery) (quota.Room, error) {
 	t, err := s.begin(ctx)
 	if err != nil {
-		return err
+		return quota.Room{}, err
 	}
 	defer t.end()
-	t.lock(w.User)
-	stored, days, err := t.holdsAndDays(w)
-	if err == nil {
-		see(stored.table, days)
+	t.lock(q.User)
+	stored, counts, err := t.holdsAndCounts(q.Window, q.WithTotal)
+	if err != nil {
+		return quota.Room{}, err
 	}
-	return err
+	return stored.table.Find(q, counts), nil
 }
 
 // Reserve implements [quota.Store].
 func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
 	return s.update(ctx, w.User, func(t *txn) error {
-		stored, days, err := t.holdsAndDays(w)
+		stored, counts, err := t.holdsAndCounts(w, false)
 		if err == nil {
-			t.saveHolds(stored, stored.table.Reserve(w.Now, days, h, admit), w.Now)
+			t.saveHolds(stored, stored.table.Reserve(w.Now, counts.Days, h, admit), w.Now)
 		}
 		return err
 	})
@@ -58,9 +52,9 @@ func (s *Store) PlaceHold(ctx context.Context, p quota.Placement) (quota.Hold, e
 		if err := localholds.CheckUnused(p, func(id string) (quota.IDState, error) { return t.idState(p.User, id) }); err != nil {
 			return err
 		}
-		stored, days, err := t.holdsAndDays(p.Window)
+		stored, counts, err := t.holdsAndCounts(p.Window, p.WithTotal)
 		if err == nil {
-			change = stored.table.Place(p, days)
+			change = stored.table.Place(p, counts)
 			t.saveHolds(stored, change, p.Now)
 		}
 		return err
@@ -93,13 +87,10 @@ func (t *txn) release(user, holdID string) error {
 	return err
 }
 
-func (t *txn) holdsAndDays(w quota.Window) (storedHolds, []quota.Usage, error) {
-	stored, err := t.holds(w.User)
-	if err != nil {
-		return stored, nil, err
-	}
-	days, err := t.days(w.User, w.From, w.To)
-	return stored, days, err
+func (t *txn) holdsAndCounts(w quota.Window, withTotal bool) (storedHolds, localholds.Counts, error) {
+	stored, holdsErr := t.holds(w.User)
+	counts, err := localholds.Read(w, withTotal, t.days)
+	return stored, counts, cmp.Or(holdsErr, err)
 }
 
 // maxTogether is how many holds share their user's record. To rewrite it costs as much as

@@ -15,14 +15,7 @@ import (
 // Scan implements [quota.Store]. It reads a snapshot, in order of day and then
 // user, and gives each counter once.
 func (s *Store) Scan(ctx context.Context, from, to quota.Day, visit func([]quota.Counter) error) error {
-	keys := util.BytesPrefix([]byte{kindCounter})
-	if !from.IsZero() {
-		keys.Start = appendDay([]byte{kindCounter}, from)
-	}
-	if end := to.AddDays(1); !end.IsZero() {
-		keys.Limit = appendDay([]byte{kindCounter}, end)
-	}
-	return scan(ctx, s, keys, visit, func(key, value []byte, now int64) (c quota.Counter, keep bool, err error) {
+	return scan(ctx, s, counterKeys(from, to), visit, func(key, value []byte, now int64) (c quota.Counter, keep bool, err error) {
 		if c.Key, err = decodeDayKey(key); err != nil {
 			return c, false, err
 		}
@@ -31,6 +24,20 @@ func (s *Store) Scan(ctx context.Context, from, to quota.Day, visit func([]quota
 		c.TTL, c.Err = r.ttl(now), cmp.Or(damage, c.Err)
 		return c, r.exists() || c.Err != nil, nil
 	})
+}
+
+func counterKeys(from, to quota.Day) *util.Range {
+	if to == quota.TotalDay() {
+		return util.BytesPrefix([]byte{kindTotal})
+	}
+	keys := util.BytesPrefix([]byte{kindCounter})
+	if from.After(quota.Day{}) {
+		keys.Start = appendDay([]byte{kindCounter}, from)
+	}
+	if end := to.AddDays(1); !end.IsZero() {
+		keys.Limit = appendDay([]byte{kindCounter}, end)
+	}
+	return keys
 }
 
 // ScanIDs implements [quota.Store].
@@ -158,7 +165,7 @@ func (t *txn) correct(c quota.Correction, migrating bool) error {
 			return err
 		}
 	}
-	t.putCounter(counter)
+	t.putCounter(changed(counter))
 	t.put(t.dayKey(kindCorrected, c.Key), t.expiryAfter(quota.CorrectionMemory))
 	return nil
 }

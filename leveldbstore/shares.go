@@ -84,7 +84,8 @@ func (s *Store) AddShares(ctx context.Context, changes []quota.ShareChange) []qu
 		if err = cmp.Or(err, record.Add(c)); err != nil {
 			return err
 		}
-		counter.TTL, results[i].Total = cmp.Or(max(c.TTL, 0), counter.TTL), counter.Usage
+		counter.TTL = cmp.Or(max(c.TTL, 0), changed(counter).TTL)
+		results[i].Total = counter.Usage
 		t.putCounter(counter)
 		t.putShares(counter, record)
 		return nil

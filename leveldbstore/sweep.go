@@ -16,7 +16,7 @@ import (
 // before rewriting their files is worth it. LevelDB reclaims less by itself.
 const compactAtOneIn = 10
 
-var kinds = []byte{kindCounter, kindEventID, kindHolds, kindHold, kindCorrected, kindShares}
+var kinds = []byte{kindCounter, kindEventID, kindHolds, kindHold, kindCorrected, kindShares, kindTotal}
 
 // Sweep deletes what has expired, gives the disk space back, and returns the
 // number of records deleted. Reads never see expired data, swept or not. Unlike

@@ -209,6 +209,9 @@ func (t *txn) counter(key quota.Key) (quota.Counter, error) {
 
 func (t *txn) putCounter(c quota.Counter) {
 	var payload [usageSize]byte
+	if c.TTL <= 0 {
+		c = changed(c)
+	}
 	expiry := t.expiryAfter(c.TTL)
 	t.put(t.dayKey(kindCounter, c.Key), expiry, appendUsage(payload[:0], c.Usage)...)
 	// Bulk work, which comes in pages, would only push the busy counters out.

@@ -26,21 +26,27 @@ func (s *Store) Add(ctx context.Context, w quota.Write) (result quota.Result) {
 
 func (s *Store) addInSteps(ctx context.Context, w quota.Write) (result quota.Result) {
 	result.Err = s.locked(ctx, w.User, func() (err error) {
-		if result.Total, result.Duplicate, err = s.countOnce(w); err != nil || w.HoldID == "" {
-			return err
-		}
-		for _, marker := range localholds.Markers(w, s.ttl) {
-			// If memory is full, the write's own id still tells that the name is used.
-			_ = s.keys.SetEx(idKey(marker.User, marker.ID), unknown, marker.TTL)
-		}
-		return s.release(w.User, holds.Freed(w.HoldID))
+		result, err = s.count(w, func() (quota.Usage, error) { return s.increment(kindCounter, w.Key, w.Delta, s.ttl) })
+		return err
 	})
 	return result
 }
 
-func (s *Store) countOnce(w quota.Write) (total quota.Usage, duplicate bool, err error) {
+// count sees to the id and the hold of w, and calls add unless it is a duplicate.
+func (s *Store) count(w quota.Write, add func() (quota.Usage, error)) (result quota.Result, err error) {
+	if result.Total, result.Duplicate, err = s.countOnce(w, add); err != nil || w.HoldID == "" {
+		return result, err
+	}
+	for _, marker := range localholds.Markers(w, s.ttl) {
+		// If memory is full, the write's own id still tells that the name is used.
+		_ = s.keys.SetEx(idKey(marker.User, marker.ID), unknown, marker.TTL)
+	}
+	return result, s.release(w.User, holds.Freed(w.HoldID))
+}
+
+func (s *Store) countOnce(w quota.Write, add func() (quota.Usage, error)) (total quota.Usage, duplicate bool, err error) {
 	if w.ID == "" {
-		total, err = s.increment(kindCounter, w.Key, w.Delta, s.ttl)
+		total, err = add()
 		return total, false, err
 	}
 	id := idKey(w.User, w.ID)
@@ -56,7 +62,7 @@ func (s *Store) countOnce(w quota.Write) (total quota.Usage, duplicate bool, err
 	if err := s.keys.SetEx(id, counted, s.life(w.IDWindow)); err != nil {
 		return total, false, err
 	}
-	if total, err = s.increment(kindCounter, w.Key, w.Delta, s.ttl); err != nil {
+	if total, err = add(); err != nil {
 		s.keys.Del(id)
 	}
 	return total, false, err
@@ -76,15 +82,15 @@ func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]q
 	if err := s.usable(ctx); err != nil {
 		return nil, err
 	}
-	return s.days(user, from, to), nil
+	return s.days(user, from, to)
 }
 
-func (s *Store) days(user string, from, to quota.Day) []quota.Usage {
+func (s *Store) days(user string, from, to quota.Day) ([]quota.Usage, error) { //nolint:unparam // as localholds.Read wants it
 	values := make([]quota.Usage, to.Sub(from)+1)
 	for i := range values {
 		values[i], _ = s.read(quota.Key{User: user, Day: from.AddDays(i)})
 	}
-	return values
+	return values, nil
 }
 
 // read adds nothing, which gives both fields at one instant and as numbers. It

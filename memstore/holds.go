@@ -1,6 +1,7 @@
 package memstore
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -13,18 +14,15 @@ import (
 var _ quota.HoldStore = (*Store)(nil)
 
 // Standing implements [quota.Store].
-func (s *Store) Standing(ctx context.Context, w quota.Window) (standing quota.Standing, err error) {
-	err = s.withHolds(ctx, w.User, func(table *localholds.Table) error {
-		standing = quota.Standing{Days: s.days(w.User, w.From, w.To), Holds: table.Live(w.Now)}
-		return nil
-	})
-	return standing, err
+func (s *Store) Standing(ctx context.Context, w quota.Window) (quota.Standing, error) {
+	room, err := s.FindHolds(ctx, quota.HoldQuery{Window: w})
+	return room.Standing, err
 }
 
-// FindHold implements [quota.HoldStore].
-func (s *Store) FindHold(ctx context.Context, w quota.Window, name string) (room quota.Room, err error) {
-	err = s.withHolds(ctx, w.User, func(table *localholds.Table) error {
-		room = table.Find(name, s.days(w.User, w.From, w.To))
+// FindHolds implements [quota.HoldStore].
+func (s *Store) FindHolds(ctx context.Context, q quota.HoldQuery) (room quota.Room, err error) {
+	err = s.withHolds(ctx, q.Window, q.WithTotal, func(table *localholds.Table, counts localholds.Counts) error {
+		room = table.Find(q, counts)
 		return nil
 	})
 	return room, err
@@ -32,18 +30,18 @@ func (s *Store) FindHold(ctx context.Context, w quota.Window, name string) (room
 
 // Reserve implements [quota.Store].
 func (s *Store) Reserve(ctx context.Context, w quota.Window, h quota.Hold, admit func(quota.Standing) bool) error {
-	return s.withHolds(ctx, w.User, func(table *localholds.Table) error {
-		return s.saveHolds(w.User, table.Reserve(w.Now, s.days(w.User, w.From, w.To), h, admit), w.Now)
+	return s.withHolds(ctx, w, false, func(table *localholds.Table, counts localholds.Counts) error {
+		return s.saveHolds(w.User, table.Reserve(w.Now, counts.Days, h, admit), w.Now)
 	})
 }
 
 // PlaceHold implements [quota.HoldStore].
 func (s *Store) PlaceHold(ctx context.Context, p quota.Placement) (placed quota.Hold, err error) {
-	err = s.withHolds(ctx, p.User, func(table *localholds.Table) error {
+	err = s.withHolds(ctx, p.Window, p.WithTotal, func(table *localholds.Table, counts localholds.Counts) error {
 		if err := localholds.CheckUnused(p, func(id string) (quota.IDState, error) { return s.idState(p.User, id) }); err != nil {
 			return err
 		}
-		change := table.Place(p, s.days(p.User, p.From, p.To))
+		change := table.Place(p, counts)
 		if err := s.saveHolds(p.User, change, p.Now); err != nil {
 			return err
 		}
@@ -75,13 +73,14 @@ func (s *Store) release(user, holdID string) error {
 	return s.saveHolds(user, table.Release(holdID), time.Time{})
 }
 
-func (s *Store) withHolds(ctx context.Context, user string, step func(*localholds.Table) error) error {
-	return s.locked(ctx, user, func() error {
-		table, err := s.loadHolds(user)
-		if err != nil {
+func (s *Store) withHolds(ctx context.Context, w quota.Window, withTotal bool, step func(*localholds.Table, localholds.Counts) error) error {
+	return s.locked(ctx, w.User, func() error {
+		table, holdsErr := s.loadHolds(w.User)
+		counts, err := localholds.Read(w, withTotal, s.days)
+		if err := cmp.Or(holdsErr, err); err != nil {
 			return err
 		}
-		return step(table)
+		return step(table, counts)
 	})
 }
 

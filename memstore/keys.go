@@ -8,6 +8,7 @@ import (
 	"unsafe"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/daynumber"
 )
 
 // A key starts with its kind.
@@ -24,8 +25,6 @@ const (
 
 	daySize = 4
 )
-
-var firstDay = quota.DayOf(time.Time{})
 
 // A keyBuffer has room for the day key of any valid user.
 type keyBuffer [1 + daySize + 256]byte
@@ -47,10 +46,10 @@ func parseDayKey(key string) quota.Key {
 }
 
 func appendDay(b []byte, day quota.Day) []byte {
-	return binary.LittleEndian.AppendUint32(b, uint32(day.Sub(firstDay)))
+	return binary.LittleEndian.AppendUint32(b, uint32(daynumber.Of(day)))
 }
 
-func decodeDay(b []byte) quota.Day { return firstDay.AddDays(int(binary.LittleEndian.Uint32(b))) }
+func decodeDay(b []byte) quota.Day { return daynumber.Day(int32(binary.LittleEndian.Uint32(b))) }
 
 func idKey(user, id string) string { return kindEventID + strconv.Itoa(len(user)) + ":" + user + id }
 

@@ -139,7 +139,7 @@ func (s *Store) correct(c quota.Correction) error {
 	if err := s.keys.SetEx(mark, "", quota.CorrectionMemory); err != nil {
 		return err
 	}
-	ttl := s.ttl
+	ttl := s.lifeOf(c.Key, 0)
 	if current.TTL != 0 {
 		ttl = keyspace.NoCreate // the delta is wrong for a counter that has expired since
 	}
@@ -149,6 +149,9 @@ func (s *Store) correct(c quota.Correction) error {
 	if errors.Is(err, keyspace.ErrNoKey) {
 		return s.correct(c)
 	}
+	if err == nil {
+		s.renew(c.Key)
+	}
 	return err
 }
 
@@ -157,7 +160,7 @@ func (s *Store) Put(ctx context.Context, counters []quota.Counter) error {
 	for _, c := range counters {
 		err := s.locked(ctx, c.User, func() error {
 			// A rename replaces the value and the expiry in one step.
-			if _, err := s.increment(kindStaged, c.Key, c.Usage, s.life(c.TTL)); err != nil {
+			if _, err := s.increment(kindStaged, c.Key, c.Usage, s.lifeOf(c.Key, c.TTL)); err != nil {
 				return err
 			}
 			name := dayKey(kindCounter, c.Key)

@@ -75,6 +75,9 @@ func (s *Store) AddShares(ctx context.Context, changes []quota.ShareChange) []qu
 }
 
 func (s *Store) addShare(c quota.ShareChange) (total quota.Usage, err error) {
+	if c.Day == quota.TotalDay() {
+		c.TTL = s.lifeOf(c.Key, c.TTL)
+	}
 	before, after := s.shares(c.Key), s.shares(c.Key)
 	ttl := s.life(cmp.Or(max(c.TTL, 0), s.counter(c.Key).TTL))
 	if err := after.Add(c); err != nil {

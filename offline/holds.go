@@ -71,7 +71,7 @@ func (s *Store) placeLocally(p quota.Placement) (quota.Hold, error) {
 	if st.isPending(p.User, p.EventID) || p.Name != "" && s.view.sent.state(quota.Write{Key: quota.Key{User: p.User}, ID: p.EventID}) != "" {
 		return quota.Hold{}, quota.ErrIDUsed
 	}
-	room := s.view.room(st, p.Window, ownOf(p))
+	room := s.view.room(st, queryOf(p))
 	if p.Admit != nil && !p.Admit(room) {
 		return quota.Hold{}, nil
 	}
@@ -85,7 +85,10 @@ func (s *Store) placeLocally(p quota.Placement) (quota.Hold, error) {
 	return h.Hold, nil
 }
 
-func ownOf(p quota.Placement) string { return cmp.Or(p.Name, p.Replaces, p.Hold.ID) }
+// queryOf returns what p reads. Its Name is the id of the own hold, if that has no name.
+func queryOf(p quota.Placement) quota.HoldQuery {
+	return quota.HoldQuery{Window: p.Window, Name: cmp.Or(p.Name, p.Replaces, p.Hold.ID), WithTotal: p.WithTotal}
+}
 
 // placeInRedis notes the hold before it asks, so that a reservation that is
 // granted offline meanwhile allows for it.
@@ -95,7 +98,7 @@ func (s *Store) placeInRedis(ctx context.Context, p quota.Placement, ask placer)
 		st.Unlock()
 		return quota.Hold{}, quota.ErrIDUsed
 	}
-	lacking := st.overlay(p.Window, ownOf(p))
+	lacking := st.overlay(queryOf(p))
 	h := hold{Hold: p.Hold, lapses: s.view.now().Add(p.Hold.Until.Sub(p.Now))}
 	isNew := st.holdOf(p.User, h.ID).ID == ""
 	if isNew {
@@ -103,10 +106,10 @@ func (s *Store) placeInRedis(ctx context.Context, p quota.Placement, ask placer)
 	}
 	st.Unlock()
 
-	var read quota.Standing
+	var read quota.Room
 	if admit := p.Admit; admit != nil {
 		p.Admit = func(remote quota.Room) bool {
-			read = remote.Standing
+			read = remote
 			if remote.Summed && len(lacking.holds) > 0 {
 				return false // Some of the holds may have ended here.
 			}
@@ -118,8 +121,8 @@ func (s *Store) placeInRedis(ctx context.Context, p quota.Placement, ask placer)
 	if err != nil {
 		placed = quota.Hold{}
 	}
-	s.view.learn(p.Window, read, began)
-	if len(lacking.days) > 0 {
+	s.view.learn(queryOf(p), read, began)
+	if lacking.hasWrites() {
 		markStale(ctx)
 	}
 
@@ -134,9 +137,13 @@ func (s *Store) placeInRedis(ctx context.Context, p quota.Placement, ask placer)
 	return placed, err
 }
 
-// FindHold implements [quota.HoldStore].
-func (s *Store) FindHold(ctx context.Context, w quota.Window, name string) (quota.Room, error) {
-	room, err := s.read(ctx, w, name, func(ctx context.Context) (quota.Room, error) { return s.remoteHolds.FindHold(ctx, w, name) }, s.view.learnDays)
+// FindHolds implements [quota.HoldStore].
+func (s *Store) FindHolds(ctx context.Context, q quota.HoldQuery) (quota.Room, error) {
+	ask := func(ctx context.Context) (quota.Room, error) { return s.remoteHolds.FindHolds(ctx, q) }
+	if q.Name == "" {
+		return s.read(ctx, q, ask, s.view.learn)
+	}
+	room, err := s.read(ctx, q, ask, s.view.learnDays)
 	room.Holds = nil
 	return room, err
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/concurrent/queue"
+	"github.com/quota/quota/internal/daynumber"
 	"github.com/quota/quota/keyspace"
 )
 
@@ -24,11 +25,12 @@ import (
 // whole write. That is atomic in any Store. The id is unknown until the write is
 // settled, and then expires at once, which is how a Store deletes.
 const (
-	recordPrefix  = "\x00offline"
-	recordVersion = "1"
-	madeIDPrefix  = "offline-"
-	pendingLife   = 100 * 365 * 24 * time.Hour
-	settledLife   = time.Millisecond
+	recordPrefix = "\x00offline"
+	plainVersion = "1"
+	totalVersion = "T"
+	madeIDPrefix = "offline-"
+	pendingLife  = 100 * 365 * 24 * time.Hour
+	settledLife  = time.Millisecond
 )
 
 var (
@@ -39,9 +41,9 @@ var (
 
 // An entry is a pending write. It always has an id.
 type entry struct {
-	quota.Write
+	write
 	serial int64
-	known  quota.Usage // the counter's last known value, for a later process
+	known  quota.TotalResult // the counters' last known values, for a later process
 	keptAt time.Time
 	// madeID says that only the replay has sent its id, or ever will.
 	madeID         bool
@@ -94,8 +96,8 @@ func (j *journal) errFull() error {
 // append keeps w, even if its caller has left: it may have spent all its time
 // waiting for Redis. With both an entry and an error, the local store may or may
 // not have the write, and it will count unless the process dies.
-func (j *journal) append(w quota.Write, known quota.Usage, sentBefore bool) (*entry, error) {
-	e := &entry{Write: w, serial: j.serial.Add(1), known: known, keptAt: j.now(), mayHaveCounted: sentBefore}
+func (j *journal) append(w write, known quota.TotalResult, sentBefore bool) (*entry, error) {
+	e := &entry{write: w, serial: j.serial.Add(1), known: known, keptAt: j.now(), mayHaveCounted: sentBefore}
 	if e.ID == "" {
 		e.ID = j.idPrefix + strconv.FormatInt(e.serial, 36)
 	}
@@ -129,8 +131,8 @@ func hasMadeID(w quota.Write) bool {
 }
 
 // replayed returns the write to send, whose id must outlast a replay that is cut short.
-func (j *journal) replayed(e *entry) quota.Write {
-	w := e.Write
+func (j *journal) replayed(e *entry) write {
+	w := e.write
 	if w.IDWindow > 0 {
 		w.IDWindow = max(w.IDWindow, j.idWindow)
 	}
@@ -152,29 +154,42 @@ func (j *journal) erase(entries []*entry) error {
 	return j.local.PutIDs(context.Background(), records)
 }
 
-// encode returns the prefix, the version, eight varints, the hold's id and the id.
+// encode returns the prefix, the version, the numbers as varints, the hold's id and the id.
 func (e *entry) encode() string {
-	b := append(make([]byte, 0, 128), recordPrefix+recordVersion...)
-	for _, n := range []int64{
-		e.serial, int64(e.Day.Sub(firstDay)), e.Delta.Files, e.Delta.Bytes,
-		e.known.Files, e.known.Bytes, int64(e.IDWindow), int64(len(e.HoldID)),
-	} {
-		b = binary.AppendVarint(b, n)
+	version := plainVersion
+	if e.withTotal {
+		version = totalVersion
+	}
+	b := append(make([]byte, 0, 128), recordPrefix+version...)
+	day, window, holdLen := int64(daynumber.Of(e.Day)), int64(e.IDWindow), int64(len(e.HoldID))
+	for _, n := range e.numbers(&day, &window, &holdLen) {
+		b = binary.AppendVarint(b, *n)
 	}
 	return string(append(append(b, e.HoldID...), e.ID...))
 }
 
+// numbers returns those of e's record, in their order.
+func (e *entry) numbers(day, window, holdLen *int64) []*int64 {
+	numbers := []*int64{&e.serial, day, &e.Delta.Files, &e.Delta.Bytes, &e.known.Total.Files, &e.known.Total.Bytes, window, holdLen}
+	if e.withTotal {
+		numbers = append(numbers, &e.Running.Files, &e.Running.Bytes, &e.known.Running.Files, &e.known.Running.Bytes)
+	}
+	return numbers
+}
+
 func decodeEntry(record quota.SeenID) (*entry, error) {
-	text, ok := strings.CutPrefix(record.ID, recordPrefix+recordVersion)
+	var e entry
+	text, ok := strings.CutPrefix(record.ID, recordPrefix+plainVersion)
+	if !ok {
+		text, ok = strings.CutPrefix(record.ID, recordPrefix+totalVersion)
+		e.withTotal = true
+	}
 	if !ok {
 		return nil, errors.New("it has a write in a newer format: upgrade quota")
 	}
-	var (
-		e                    entry
-		day, window, holdLen int64
-		b                    = []byte(text)
-	)
-	for _, n := range []*int64{&e.serial, &day, &e.Delta.Files, &e.Delta.Bytes, &e.known.Files, &e.known.Bytes, &window, &holdLen} {
+	var day, window, holdLen int64
+	b := []byte(text)
+	for _, n := range e.numbers(&day, &window, &holdLen) {
 		var width int
 		*n, width = binary.Varint(b)
 		b, ok = b[max(width, 0):], ok && width > 0

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/daynumber"
 	"github.com/quota/quota/keyspace"
 )
 
@@ -28,7 +29,7 @@ func (k *knowledge) tick() uint64 { return k.ticks.Add(1) }
 func (k *knowledge) since(began uint64) span { return span{began, k.tick()} }
 
 func knownKey(key quota.Key) string {
-	return string(binary.LittleEndian.AppendUint32(make([]byte, 0, 4), uint32(key.Day.Sub(firstDay)))) + key.User
+	return string(binary.LittleEndian.AppendUint32(make([]byte, 0, 4), uint32(daynumber.Of(key.Day)))) + key.User
 }
 
 // get also returns when the call that gave the value ended.
@@ -57,6 +58,23 @@ func (k *knowledge) learn(key quota.Key, value quota.Usage, call span) (old quot
 	}
 	_ = k.values.SetEx(knownKey(key), string(b), k.ttl) // fails only under a limit too small for one value
 	return old
+}
+
+// valuesOf returns what is known of the counters that w changes.
+func (k *knowledge) valuesOf(w write) (known quota.TotalResult) {
+	known.Total, _ = k.get(w.Key)
+	if w.withTotal {
+		known.Running, _ = k.get(w.totalKey())
+	}
+	return known
+}
+
+// learnResult is learn for the counters that w changes. It returns what it had of the day.
+func (k *knowledge) learnResult(w write, result quota.TotalResult, call span) quota.Usage {
+	if w.withTotal {
+		k.learn(w.totalKey(), result.Running, call)
+	}
+	return k.learn(w.Key, result.Total, call)
 }
 
 // sentIDs are the event ids that this process has sent to Redis, for as long as

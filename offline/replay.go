@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/quota/quota"
@@ -88,7 +89,7 @@ func (r *replayer) catchUp(ctx context.Context) error {
 			sent  int
 			err   error
 		)
-		if page := r.journal.Head(r.pageSize); len(page) > 0 {
+		if page := alike(r.journal.Head(r.pageSize)); len(page) > 0 {
 			sent, err = len(page), r.replay(page)
 		} else if holds := r.untold.Head(1); len(holds) > 0 {
 			sent, err = 1, r.tellNext(holds[0])
@@ -105,6 +106,14 @@ func (r *replayer) catchUp(ctx context.Context) error {
 		r.pageSize = min(2*r.pageSize, maxPage, max(r.opts.ReplayRate/10, 1))
 	}
 	return ctx.Err()
+}
+
+// alike returns the first entries, as far as all have a total or none has.
+func alike(page []*entry) []*entry {
+	if end := slices.IndexFunc(page, func(e *entry) bool { return e.withTotal != page[0].withTotal }); end >= 0 {
+		return page[:end]
+	}
+	return page
 }
 
 // probeSuspect tries the counter that failed last, which in a cluster is on the
@@ -131,12 +140,12 @@ func (r *replayer) fail(key quota.Key, err error) error {
 // replay sends the first entries of the journal, and removes those that are
 // settled. Each has an id, so any that is not can be sent again.
 func (r *replayer) replay(page []*entry) error {
-	writes := make([]quota.Write, len(page))
+	writes := make([]write, len(page))
 	for i, e := range page {
 		writes[i] = r.journal.replayed(e)
 	}
 	began := r.view.known.tick()
-	results := r.remoteHolds.Apply(context.Background(), writes) // to cancel it would leave the page's writes unknown
+	results := r.applyInRedis(context.Background(), writes) // to cancel it would leave the page's writes unknown
 	call := r.view.known.since(began)
 
 	trouble := r.diagnose(page, results)
@@ -169,7 +178,7 @@ func isFinal(err error) bool {
 
 // diagnose goes offline if Redis failed during a page. Otherwise it counts an
 // unknown outcome against its write, unless Redis was only slow to confirm it.
-func (r *replayer) diagnose(page []*entry, results []quota.Result) error {
+func (r *replayer) diagnose(page []*entry, results []quota.TotalResult) error {
 	var doubted []int
 	for i, result := range results {
 		if errors.Is(result.Err, quota.ErrOutcomeUnknown) {
@@ -229,8 +238,9 @@ func (s *Store) giveUp(e *entry, err error) {
 
 func (s *Store) report(e *entry, message string, err error) {
 	s.lost.Add(1)
-	s.opts.Logger.Error(message, "user", e.User, "day", e.Day, "files", e.Delta.Files, "bytes", e.Delta.Bytes, "id", e.ID, "error", err)
+	w := e.whole()
+	s.opts.Logger.Error(message, "user", e.User, "day", e.Day, "files", w.Delta.Files, "bytes", w.Delta.Bytes, "id", e.ID, "error", err)
 	if s.opts.OnLost != nil {
-		s.opts.OnLost(e.Write, err)
+		s.opts.OnLost(w, err)
 	}
 }

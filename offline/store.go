@@ -14,6 +14,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -74,11 +75,12 @@ type Options struct {
 // A Store is a [quota.Store] that goes on working while the one behind it is
 // unavailable.
 type Store struct {
-	remote      quota.Store
-	remoteHolds quota.HoldStore // the same again
-	journal     *journal
-	view        *view
-	opts        Options
+	remote       quota.Store
+	remoteHolds  quota.HoldStore  // the same again
+	remoteTotals quota.TotalStore // likewise, or nil
+	journal      *journal
+	view         *view
+	opts         Options
 
 	outage         outage.State
 	suspect        atomic.Pointer[quota.Key]
@@ -119,14 +121,21 @@ func New(remote, local quota.Store, opts *Options) (*Store, error) {
 	if s.opts.Now == nil {
 		s.opts.Now = time.Now
 	}
+	if totals, ok := quota.As[quota.TotalStore](s.remoteHolds); ok && totals.KeepsTotals() {
+		s.remoteTotals = totals
+	}
 	var err error
 	if s.journal, err = openJournal(local, s.opts); err != nil {
 		return nil, fmt.Errorf("read the offline buffer: %w", err)
 	}
+	pending := s.journal.Head(s.journal.Len())
+	if !s.KeepsTotals() && slices.ContainsFunc(pending, func(e *entry) bool { return e.withTotal }) {
+		return nil, fmt.Errorf("%w: the offline buffer has writes to running totals, which %T cannot keep", quota.ErrInvalid, remote)
+	}
 	if s.view, err = newView(s.opts, remote.TTL()); err != nil {
 		return nil, err
 	}
-	for _, e := range s.journal.Head(s.journal.Len()) {
+	for _, e := range pending {
 		s.view.restore(e)
 	}
 	s.start()

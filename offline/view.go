@@ -63,17 +63,29 @@ func (st *stripe) addPending(e *entry) {
 	if st.pending == nil {
 		st.pending, st.ids = map[quota.Key]backlog{}, map[quota.UserID]bool{}
 	}
-	b := st.pending[e.Key]
-	st.pending[e.Key] = backlog{plus(b.sum, e.Delta), b.writes + 1}
+	st.changeBacklog(e.Key, e.Delta, 1)
+	if e.withTotal {
+		st.changeBacklog(e.totalKey(), e.Running, 1)
+	}
 	st.ids[quota.UserID{User: e.User, ID: e.ID}] = true
 }
 
 func (st *stripe) removePending(e *entry) {
 	delete(st.ids, quota.UserID{User: e.User, ID: e.ID})
-	if b := st.pending[e.Key]; b.writes > 1 {
-		st.pending[e.Key] = backlog{minus(b.sum, e.Delta), b.writes - 1}
-	} else if delete(st.pending, e.Key); len(st.pending) == 0 {
+	st.changeBacklog(e.Key, minus(quota.Usage{}, e.Delta), -1)
+	if e.withTotal {
+		st.changeBacklog(e.totalKey(), minus(quota.Usage{}, e.Running), -1)
+	}
+	if len(st.pending) == 0 {
 		st.pending, st.ids = nil, nil // a map never shrinks
+	}
+}
+
+func (st *stripe) changeBacklog(key quota.Key, delta quota.Usage, writes int) {
+	if b := st.pending[key]; b.writes+writes > 0 {
+		st.pending[key] = backlog{plus(b.sum, delta), b.writes + writes}
+	} else {
+		delete(st.pending, key)
 	}
 }
 
@@ -81,60 +93,63 @@ func (st *stripe) removePending(e *entry) {
 func (v *view) restore(e *entry) {
 	st := v.users.Lock(e.User)
 	defer st.Unlock()
-	v.known.learn(e.Key, e.known, v.known.since(v.known.tick()))
+	v.known.learnResult(e.write, e.known, v.known.since(v.known.tick()))
 	st.addPending(e)
 	st.commitHold(e, v.now())
 }
 
 // counted notes that Redis has w, which ends its hold.
-func (v *view) counted(w quota.Write, total quota.Usage, call span) {
+func (v *view) counted(w write, result quota.TotalResult, call span) {
 	st := v.users.Lock(w.User)
 	defer st.Unlock()
-	if before := v.known.learn(w.Key, total, call); plus(before, w.Delta) != total {
+	if before := v.known.learnResult(w, result, call); plus(before, w.Delta) != result.Total {
 		st.forgetShared(w.User, nil)
 	}
 	st.deleteHold(w.User, w.HoldID)
 }
 
 // settle is counted for a pending write, which may also have been given up.
-func (v *view) settle(e *entry, result quota.Result, call span) {
+func (v *view) settle(e *entry, result quota.TotalResult, call span) {
 	st := v.users.Lock(e.User)
 	defer st.Unlock()
 	if result.Err == nil {
-		v.known.learn(e.Key, result.Total, call)
+		v.known.learnResult(e.write, result, call)
 	}
 	if !e.madeID {
-		v.sent.note(e.Write, result)
+		v.sent.note(e.Write, result.Result)
 	}
 	st.deleteHold(e.User, e.HoldID)
 	st.removePending(e)
 }
 
 // learn takes in a reading of a user's days and holds.
-func (v *view) learn(w quota.Window, read quota.Standing, began uint64) {
+func (v *view) learn(q quota.HoldQuery, read quota.Room, began uint64) {
 	if read.Days == nil {
 		return // Redis has not answered.
 	}
-	st := v.users.Lock(w.User)
+	st := v.users.Lock(q.User)
 	defer st.Unlock()
-	v.learnValues(w, read.Days, began)
-	st.forgetShared(w.User, read.Holds)
+	v.learnValues(q, read, began)
+	st.forgetShared(q.User, read.Holds)
 }
 
 // learnDays is learn for a reading without the holds. A day that has changed may have
 // any of them in it.
-func (v *view) learnDays(w quota.Window, read quota.Standing, began uint64) {
-	st := v.users.Lock(w.User)
+func (v *view) learnDays(q quota.HoldQuery, read quota.Room, began uint64) {
+	st := v.users.Lock(q.User)
 	defer st.Unlock()
-	if changed := v.learnValues(w, read.Days, began); changed {
-		st.forgetShared(w.User, nil)
+	if changed := v.learnValues(q, read, began); changed {
+		st.forgetShared(q.User, nil)
 	}
 }
 
-func (v *view) learnValues(w quota.Window, days []quota.Usage, began uint64) (changed bool) {
+func (v *view) learnValues(q quota.HoldQuery, read quota.Room, began uint64) (changed bool) {
 	call := v.known.since(began)
-	for i, value := range days {
-		if before := v.known.learn(quota.Key{User: w.User, Day: w.From.AddDays(i)}, value, call); before != value {
+	if q.WithTotal {
+		v.known.learn(totalKeyOf(q.User), read.Running, call)
+	}
+	for i, value := range read.Days {
+		if before := v.known.learn(quota.Key{User: q.User, Day: q.From.AddDays(i)}, value, call); before != value {
 			changed = true
 		}
 	}

@@ -120,18 +120,23 @@ func (st *stripe) forgetShared(user string, held []quota.Hold) {
 	}
 }
 
-// room returns the local view of a window, for the reservation with that id or name.
-func (v *view) room(st *stripe, w quota.Window, own string) (room quota.Room) {
-	room.Days = make([]quota.Usage, w.To.Sub(w.From)+1)
-	for i := range room.Days {
-		key := quota.Key{User: w.User, Day: w.From.AddDays(i)}
+// room returns the local view.
+func (v *view) room(st *stripe, q quota.HoldQuery) (room quota.Room) {
+	valueOf := func(key quota.Key) quota.Usage {
 		known, _ := v.known.get(key)
-		room.Days[i] = plus(known, st.pending[key].sum)
+		return plus(known, st.pending[key].sum)
 	}
-	for key, h := range st.holds.Of(w.User) {
+	room.Days = make([]quota.Usage, q.To.Sub(q.From)+1)
+	for i := range room.Days {
+		room.Days[i] = valueOf(quota.Key{User: q.User, Day: q.From.AddDays(i)})
+	}
+	if q.WithTotal {
+		room.Running = valueOf(totalKeyOf(q.User))
+	}
+	for key, h := range st.holds.Of(q.User) {
 		switch {
-		case key != holds.Freed(own):
-			if h.live(w.Now) {
+		case key != holds.Freed(q.Name):
+			if h.live(q.Now) {
 				room.Holds = append(room.Holds, h.Hold)
 			}
 		case !h.ended && (h.inRedis || h.local):
@@ -147,24 +152,28 @@ func (v *view) room(st *stripe, w quota.Window, own string) (room quota.Room) {
 type overlay struct {
 	now   time.Time
 	days  map[int]quota.Usage // by index in the window
-	holds map[string]hold     // which replace any in Redis with the same id or name
-	own   hold                // likewise for the reservation that asks
+	total backlog
+	holds map[string]hold // which replace any in Redis with the same id or name
+	own   hold            // likewise for the reservation that asks
 }
 
-func (st *stripe) overlay(w quota.Window, own string) overlay {
-	o := overlay{now: w.Now}
-	for i := 0; len(st.pending) > 0 && i <= w.To.Sub(w.From); i++ {
-		if b, ok := st.pending[quota.Key{User: w.User, Day: w.From.AddDays(i)}]; ok {
+func (st *stripe) overlay(q quota.HoldQuery) overlay {
+	o := overlay{now: q.Now}
+	if q.WithTotal {
+		o.total = st.pending[totalKeyOf(q.User)]
+	}
+	for i := 0; len(st.pending) > 0 && i <= q.To.Sub(q.From); i++ {
+		if b, ok := st.pending[quota.Key{User: q.User, Day: q.From.AddDays(i)}]; ok {
 			if o.days == nil {
 				o.days = map[int]quota.Usage{}
 			}
 			o.days[i] = b.sum
 		}
 	}
-	for key, h := range st.holds.Of(w.User) {
+	for key, h := range st.holds.Of(q.User) {
 		switch {
 		case !h.local && !h.ended:
-		case key == holds.Freed(own):
+		case key == holds.Freed(q.Name):
 			o.own = h
 		case o.holds == nil:
 			o.holds = map[string]hold{key: h}
@@ -175,7 +184,10 @@ func (st *stripe) overlay(w quota.Window, own string) overlay {
 	return o
 }
 
+func (o overlay) hasWrites() bool { return len(o.days) > 0 || o.total.writes > 0 }
+
 func (o overlay) overRoom(room quota.Room) quota.Room {
+	room.Running = plus(room.Running, o.total.sum)
 	if len(o.days) > 0 {
 		room.Days = slices.Clone(room.Days)
 	}

@@ -27,7 +27,7 @@ type Subject struct {
 // Run runs the suite, and calls open for a new store in each test.
 func Run(t *testing.T, open func(t *testing.T) Subject) {
 	t.Helper()
-	for _, group := range [][]test{countTests, idTests, madeIDTests, reserveTests, resumeTests, maintainTests, shareTests, progressTests, wrapperTests} {
+	for _, group := range [][]test{countTests, idTests, madeIDTests, reserveTests, resumeTests, maintainTests, shareTests, totalTests, progressTests, wrapperTests} {
 		for _, tc := range group {
 			t.Run(tc.name, func(t *testing.T) {
 				f := &fixture{T: t, Subject: open(t), clock: clocktest.New()}

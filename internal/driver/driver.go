@@ -56,11 +56,33 @@ type Write struct {
 	ID       string
 	IDWindow time.Duration
 	HoldID   string
+	// WithTotal says that Running is added to the user's running total.
+	WithTotal bool
+	Running   Usage
+}
+
+// A Part is the change that a write makes to one counter.
+type Part struct {
+	Key
+	Delta Usage
+}
+
+// Parts returns those of w. With a total, a day that does not change is not among them.
+func (w *Write) Parts() []Part {
+	day, total := Part{w.Key, w.Delta}, Part{Key{w.User, TotalDay}, w.Running}
+	switch {
+	case !w.WithTotal:
+		return []Part{day}
+	case w.Delta == Usage{}:
+		return []Part{total}
+	}
+	return []Part{day, total}
 }
 
 // A Result is what became of a write.
 type Result struct {
 	Total     Usage
+	Running   Usage // of a write with a total
 	Duplicate bool
 	Err       error
 }
@@ -116,6 +138,7 @@ type Placement struct {
 	Hold          Hold
 	Name, EventID string
 	Replaces      string
+	WithTotal     bool
 	Admit         func(Room) bool
 }
 
@@ -134,16 +157,29 @@ func (p *Placement) Kept(own Hold) Hold {
 	return h
 }
 
+// Counts are the counters that a user's limits look at.
+type Counts struct {
+	Days    []Usage
+	Running Usage
+}
+
 // A Room is a standing as one reservation sees it.
 type Room struct {
 	Standing
-	Summed bool
-	Own    Hold
-	Alone  bool
+	Running Usage
+	Summed  bool
+	Own     Hold
+	Alone   bool
 }
 
 // A Day counts from 1 for 0001-01-01. Zero is no day.
 type Day int32
+
+// A running total is the counter of TotalDay, which lies before all days.
+const (
+	TotalDay Day = -1
+	TotalTTL     = 3653 * 24 * time.Hour
+)
 
 // Unix time starts on the Epoch, and its days are of one length.
 const (
@@ -154,7 +190,12 @@ const (
 // Time returns the start of d in UTC.
 func (d Day) Time() time.Time { return time.Unix(int64(d-Epoch)*SecondsPerDay, 0).UTC() }
 
-func (d Day) String() string { return d.Time().Format(time.DateOnly) }
+func (d Day) String() string {
+	if d == TotalDay {
+		return "total"
+	}
+	return d.Time().Format(time.DateOnly)
+}
 
 // A RecordStore keeps texts about itself, as a quota.ShareStore does.
 type RecordStore interface {

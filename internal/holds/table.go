@@ -146,14 +146,23 @@ func (t *Table) Find(id string) (room driver.Room) {
 	return room
 }
 
-// Offer asks p whether it fits beside days and the table's holds. It returns the hold to
+// Query returns the Room of a name, or with none the holds that last beyond now.
+func (t *Table) Query(name string, now time.Time) driver.Room {
+	if name != "" {
+		return t.Find(name)
+	}
+	return driver.Room{Standing: driver.Standing{Holds: t.Live(now)}}
+}
+
+// Offer asks p whether it fits beside counts and the table's holds. It returns the hold to
 // keep, or the zero Hold.
-func (t *Table) Offer(p *driver.Placement, days []driver.Usage) driver.Hold {
+func (t *Table) Offer(p *driver.Placement, counts driver.Counts) driver.Hold {
 	room := t.Find(p.Own())
 	if p.Admit == nil {
 		return p.Kept(room.Own)
 	}
-	room.Days = days
+	room.Days = counts.Days
+	room.Running = counts.Running
 	upload := Upload(p.Own())
 	own := t.byUpload[upload]
 	if t.unsummed == 0 && t.count > len(own) {

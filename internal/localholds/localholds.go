@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/daynumber"
 	"github.com/quota/quota/internal/driver"
 	"github.com/quota/quota/internal/holds"
 )
@@ -43,18 +44,33 @@ func (t *Table) All() iter.Seq[quota.Hold] {
 	}
 }
 
-// Live returns the holds of a [quota.Standing].
-func (t *Table) Live(now time.Time) []quota.Hold { return driver.Map(t.table.Live(now), fromDriver) }
+// Counts are the counters that a user's limits look at.
+type Counts struct {
+	Days    []quota.Usage
+	Running quota.Usage
+}
 
-// Find is [quota.HoldStore.FindHold].
-func (t *Table) Find(name string, days []quota.Usage) quota.Room {
-	return roomOf(t.table.Find(name), days)
+// Read gets the counts of a query from a function like [quota.Store.Range].
+func Read(w quota.Window, withTotal bool, days func(user string, from, to quota.Day) ([]quota.Usage, error)) (counts Counts, err error) {
+	if counts.Days, err = days(w.User, w.From, w.To); err != nil || !withTotal {
+		return counts, err
+	}
+	total, err := days(w.User, quota.TotalDay(), quota.TotalDay())
+	if err == nil {
+		counts.Running = total[0]
+	}
+	return counts, err
+}
+
+// Find is [quota.HoldStore.FindHolds].
+func (t *Table) Find(q quota.HoldQuery, counts Counts) quota.Room {
+	return roomOf(t.table.Query(q.Name, q.Now), counts)
 }
 
 // Reserve is [quota.Store.Reserve].
 func (t *Table) Reserve(now time.Time, days []quota.Usage, h quota.Hold, admit func(quota.Standing) bool) Change {
 	if admit != nil {
-		others := slices.DeleteFunc(t.Live(now), func(other quota.Hold) bool { return other.ID == h.ID })
+		others := slices.DeleteFunc(driver.Map(t.table.Live(now), fromDriver), func(other quota.Hold) bool { return other.ID == h.ID })
 		if !admit(quota.Standing{Days: days, Holds: others}) {
 			return Change{}
 		}
@@ -63,12 +79,12 @@ func (t *Table) Reserve(now time.Time, days []quota.Usage, h quota.Hold, admit f
 }
 
 // Place is [quota.HoldStore.PlaceHold], for a name that has not been used.
-func (t *Table) Place(p quota.Placement, days []quota.Usage) Change {
+func (t *Table) Place(p quota.Placement, counts Counts) Change {
 	placement := placementOf(p)
 	if p.Admit != nil {
-		placement.Admit = func(room driver.Room) bool { return p.Admit(roomOf(room, days)) }
+		placement.Admit = func(room driver.Room) bool { return p.Admit(roomOf(room, counts)) }
 	}
-	kept := t.table.Offer(&placement, nil)
+	kept := t.table.Offer(&placement, driver.Counts{})
 	if kept.ID == "" {
 		return Change{}
 	}
@@ -144,17 +160,15 @@ func CheckUnused(p quota.Placement, stateOf func(id string) (quota.IDState, erro
 	return quota.ErrIDUsed
 }
 
-var firstDay = quota.DayOf(time.Time{})
-
 func toDriver(h quota.Hold) driver.Hold {
-	return driver.Hold{ID: h.ID, Day: driver.Day(h.Day.Sub(firstDay) + 1), Amount: driver.Usage(h.Amount), Until: h.Until}
+	return driver.Hold{ID: h.ID, Day: driver.Day(daynumber.Of(h.Day) + 1), Amount: driver.Usage(h.Amount), Until: h.Until}
 }
 
 func fromDriver(h driver.Hold) quota.Hold {
-	return quota.Hold{ID: h.ID, Day: firstDay.AddDays(int(h.Day) - 1), Amount: quota.Usage(h.Amount), Until: h.Until}
+	return quota.Hold{ID: h.ID, Day: daynumber.Day(int32(h.Day) - 1), Amount: quota.Usage(h.Amount), Until: h.Until}
 }
 
-func roomOf(r driver.Room, days []quota.Usage) quota.Room {
-	standing := quota.Standing{Days: days, Holds: driver.Map(r.Holds, fromDriver)}
-	return quota.Room{Standing: standing, Summed: r.Summed, Own: fromDriver(r.Own), Alone: r.Alone}
+func roomOf(r driver.Room, counts Counts) quota.Room {
+	standing := quota.Standing{Days: counts.Days, Holds: driver.Map(r.Holds, fromDriver)}
+	return quota.Room{Standing: standing, Running: counts.Running, Summed: r.Summed, Own: fromDriver(r.Own), Alone: r.Alone}
 }

@@ -1,5 +1,5 @@
-// Package settings keeps in a store the zone, TTL and date layout that it is
-// counted with, so that a process with others is told before it writes.
+// Package settings keeps in a store the zone, TTL, date layout and way of counting that
+// it has, so that a process with others is told before it writes.
 package settings
 
 import (
@@ -13,7 +13,7 @@ import (
 	"github.com/quota/quota/internal/driver"
 )
 
-// ErrDiffer is the error of a zone or date layout that is not the store's.
+// ErrDiffer is the error of a setting that is not the store's.
 var ErrDiffer = errors.New("the store is counted with other settings")
 
 // DefaultDateLayout is the day in a Redis key, unless another is set.
@@ -24,6 +24,10 @@ const (
 	zoneRecord   = "zone"
 	ttlRecord    = "ttl"
 	layoutRecord = "date-layout"
+
+	totalsRecord      = "totals"
+	uploadsOnlyRecord = "uploads-only"
+	on                = "true"
 )
 
 // Settings have the zero value for what is not known.
@@ -31,6 +35,37 @@ type Settings struct {
 	Zone       *time.Location
 	TTL        time.Duration
 	DateLayout string
+	Counting
+}
+
+// Counting is what becomes of a write. Only what is on is recorded, so all is off in a
+// store that an earlier release has set up.
+type Counting struct{ Totals, UploadsOnly bool }
+
+// Record replaces what the store has.
+func (c Counting) Record(ctx context.Context, store driver.RecordStore) error {
+	values := map[bool]string{true: on}
+	err := cmp.Or(store.PutRecord(ctx, totalsRecord, values[c.Totals], true), store.PutRecord(ctx, uploadsOnlyRecord, values[c.UploadsOnly], true))
+	if err != nil {
+		return fmt.Errorf("record the store's settings: %w", err)
+	}
+	return nil
+}
+
+// Compare returns [ErrDiffer] if c is not what the store has.
+func (c Counting) Compare(stored Counting) error {
+	const change = "to change that on purpose, run quota settings --set"
+	switch {
+	case c.Totals && !stored.Totals:
+		return fmt.Errorf("%w: it keeps no totals; %s --totals, once every writer has been upgraded", ErrDiffer, change)
+	case !c.Totals && stored.Totals:
+		return fmt.Errorf("%w: it keeps totals, so set KeepTotals; %s --totals=false", ErrDiffer, change)
+	case c.UploadsOnly && !stored.UploadsOnly:
+		return fmt.Errorf("%w: its days count deletes; %s --uploads-only, once every writer has been upgraded", ErrDiffer, change)
+	case !c.UploadsOnly && stored.UploadsOnly:
+		return fmt.Errorf("%w: its days count uploads only, so set UploadsOnly; %s --uploads-only=false", ErrDiffer, change)
+	}
+	return nil
 }
 
 // Read returns what a store has recorded.
@@ -45,6 +80,7 @@ func Read(ctx context.Context, store driver.RecordStore) (Settings, error) {
 // parse needs no zone database for a zone that has the name of ours.
 func parse(records map[string]string, ours *time.Location) (s Settings, err error) {
 	s.DateLayout = records[layoutRecord]
+	s.Counting = Counting{Totals: records[totalsRecord] == on, UploadsOnly: records[uploadsOnlyRecord] == on}
 	if name := records[zoneRecord]; name != "" {
 		if s.Zone, err = LoadZone(name); err != nil && ours != nil && ours.String() == name {
 			s.Zone, err = ours, nil
@@ -70,6 +106,12 @@ func (s Settings) Record(ctx context.Context, store driver.RecordStore, replace 
 			return fmt.Errorf("%w: the zone %q has no name that other processes could load: use time.LoadLocation", driver.ErrInvalid, s.Zone)
 		}
 	}
+	// These come first, as a store that has a zone and lacks them has them off.
+	if s.Counting != (Counting{}) {
+		if err := s.Counting.Record(ctx, store); err != nil {
+			return err
+		}
+	}
 	for name, value := range records {
 		if value == "" {
 			continue
@@ -83,7 +125,7 @@ func (s Settings) Record(ctx context.Context, store driver.RecordStore, replace 
 
 // Forget removes a store's settings.
 func Forget(ctx context.Context, store driver.RecordStore) (err error) {
-	for _, name := range []string{zoneRecord, ttlRecord, layoutRecord} {
+	for _, name := range []string{zoneRecord, ttlRecord, layoutRecord, totalsRecord, uploadsOnlyRecord} {
 		err = cmp.Or(err, store.PutRecord(ctx, name, "", true))
 	}
 	return err
@@ -99,7 +141,11 @@ func (s Settings) Check(ctx context.Context, store driver.RecordStore, logger *s
 		}
 		stored, err := parse(records, s.Zone)
 		complete := stored.Zone != nil && stored.TTL != 0 && (stored.DateLayout != "" || s.DateLayout == "")
-		if err = cmp.Or(err, s.Compare(stored)); err != nil || complete || written {
+		// A process that starts beside this one may have recorded only a part so far.
+		if isNew := stored.Zone == nil; isNew {
+			stored.Counting = Counting{stored.Totals || s.Totals, stored.UploadsOnly || s.UploadsOnly}
+		}
+		if err = cmp.Or(err, s.Compare(stored), s.Counting.Compare(stored.Counting)); err != nil || complete || written {
 			s.WarnOfTTL(stored, logger)
 			return err
 		}
@@ -109,7 +155,8 @@ func (s Settings) Check(ctx context.Context, store driver.RecordStore, logger *s
 	}
 }
 
-// Compare returns [ErrDiffer] for another zone or date layout.
+// Compare returns [ErrDiffer] for another zone or date layout. It leaves out Counting,
+// which a command takes from the store.
 func (s Settings) Compare(stored Settings) error {
 	const change = "to change that on purpose, run quota settings --set"
 	switch {

@@ -61,7 +61,7 @@ func (b *backlog) addKey(key Key, unknown bool, limit int) {
 
 func (b *backlog) addDay(day driver.Day, unknown bool) {
 	b.from = min(cmp.Or(b.from, day), day)
-	b.to = max(b.to, day)
+	b.to = max(cmp.Or(b.to, day), day)
 	b.moreUnknown = b.moreUnknown || unknown
 }
 
@@ -136,7 +136,9 @@ func (m *mirror) noteKey(key Key, err error) {
 // noteWrite is noteKey for a write's counter and id. unknown says that the leader
 // may not have counted it.
 func (m *mirror) noteWrite(w driver.Write, err error, unknown bool) {
-	m.noteKey(w.Key, err)
+	for _, part := range w.Parts() {
+		m.noteKey(part.Key, err)
+	}
 	m.open.acknowledged = m.open.acknowledged || !unknown
 	if w.ID != "" {
 		m.open.addID(driver.SeenID{UserID: driver.UserID{User: w.User, ID: w.ID}, TTL: w.IDWindow, Unknown: unknown}, m.opts.MaxPending)

@@ -35,7 +35,7 @@ func (p *Pair) Finish(ctx context.Context) error {
 		return err
 	}
 	source, throttle := p.link(0).Leader, throttle{rate: p.opts.SyncRate}
-	return throttle.eachKey(ctx, p.stores[0], 0, 0, func(keys []Key) error {
+	return throttle.eachKey(ctx, p.stores[0], fromTotals, 0, func(keys []Key) error {
 		counters, err := p.shares[1].Shares(ctx, keys)
 		if err != nil {
 			return err

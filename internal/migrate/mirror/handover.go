@@ -174,12 +174,12 @@ func (m *mirror) swap(to Mode) {
 func (w *pass) verify(ctx context.Context) error {
 	if w.isPooled() { // it would differ again at once
 		refused := w.refused.Load()
-		if err := w.copyCounters(ctx, 0, 0); err != nil || w.refused.Load() == refused {
+		if err := w.copyCounters(ctx, fromTotals, 0); err != nil || w.refused.Load() == refused {
 			return err
 		}
 		return fmt.Errorf("%s: sync it first", *w.lastRefusal.Load())
 	}
-	return w.eachKey(ctx, w.leader, 0, 0, func(keys []Key) error {
+	return w.eachKey(ctx, w.leader, fromTotals, 0, func(keys []Key) error {
 		return w.do(ctx, func() error {
 			comparisons, err := w.compare(keys, unasked)
 			var right []comparison

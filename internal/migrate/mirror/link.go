@@ -126,7 +126,7 @@ func (p *Pair) join(ctx context.Context, state share.State) error {
 func (p *Pair) hasCounters(ctx context.Context, store int) bool {
 	ctx, cancel := context.WithTimeout(ctx, p.opts.Timeout/4)
 	defer cancel()
-	return p.stores[store].ScanKeys(ctx, 0, 0, func([]Key) error { return errors.New("it has") }) != nil
+	return p.stores[store].ScanKeys(ctx, fromTotals, 0, func([]Key) error { return errors.New("it has") }) != nil
 }
 
 // link returns the link as of the last join, or nil.

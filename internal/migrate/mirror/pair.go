@@ -139,9 +139,14 @@ func (p *Pair) Overwrote(key Key, err error) {
 // lower a counter, so the follower gets the change itself.
 func (p *Pair) Corrected(key Key, delta driver.Usage, err error) {
 	p.Overwrote(key, err)
-	if err == nil && !p.keepsShares() {
-		p.Counted(driver.Write{Key: key, Delta: delta}, driver.Result{})
+	if err != nil || p.keepsShares() {
+		return
 	}
+	w := driver.Write{Key: key, Delta: delta}
+	if key.Day == driver.TotalDay {
+		w = driver.Write{Key: Key{User: key.User, Day: driver.Epoch}, WithTotal: true, Running: delta}
+	}
+	p.Counted(w, driver.Result{})
 }
 
 // Remembered reports ids that the leader was given without their writes.

@@ -42,7 +42,9 @@ func (m *mirror) addShares(ctx context.Context, writes []driver.Write) ([]driver
 	var ids []driver.Write
 	for _, w := range writes {
 		if w.ID != "" {
-			ids = append(ids, driver.Write{Key: w.Key, ID: w.ID, IDWindow: w.IDWindow})
+			// A claim of nothing must not create a day that the write leaves alone.
+			leavesDay := w.WithTotal && w.Delta == driver.Usage{}
+			ids = append(ids, driver.Write{Key: w.Key, ID: w.ID, IDWindow: w.IDWindow, WithTotal: leavesDay})
 		}
 	}
 	var claims []driver.Result
@@ -62,23 +64,22 @@ func (m *mirror) addShares(ctx context.Context, writes []driver.Write) ([]driver
 		if results[i].Err != nil {
 			continue
 		}
-		if _, known := places[w.Key]; !known {
-			places[w.Key], changes = len(changes), append(changes, share.Change{Key: w.Key, Source: link.Leader})
-		}
-		c := &changes[places[w.Key]]
-		c.Share = c.Share.Plus(w.Delta)
-		if !results[i].Duplicate {
-			c.Counter = c.Counter.Plus(w.Delta)
+		for _, part := range w.Parts() {
+			if _, known := places[part.Key]; !known {
+				places[part.Key] = len(changes)
+				changes = append(changes, share.Change{Key: part.Key, Source: link.Leader})
+			}
+			c := &changes[places[part.Key]]
+			c.Share = c.Share.Plus(part.Delta)
+			if !results[i].Duplicate {
+				c.Counter = c.Counter.Plus(part.Delta)
+			}
 		}
 	}
 	answers := m.shares[1-m.lead].AddShares(ctx, changes)
 	for i, w := range writes {
-		if at := places[w.Key]; results[i].Err == nil {
-			results[i].Err = answers[at].Err
-			results[i].Total = answers[at].Total
-			if answers[at].Total == changes[at].Counter {
-				results[i].Total = w.Delta // as if it alone had made the counter
-			}
+		if results[i].Err == nil {
+			takeAnswers(&results[i], &w, func(key Key) (share.Change, driver.Result) { return changes[places[key]], answers[places[key]] })
 		}
 	}
 	for _, answer := range answers {
@@ -87,6 +88,22 @@ func (m *mirror) addShares(ctx context.Context, writes []driver.Write) ([]driver
 		}
 	}
 	return results, err
+}
+
+// takeAnswers completes the result of w from those of the changes that it was a part of.
+func takeAnswers(result *driver.Result, w *driver.Write, answerFor func(Key) (share.Change, driver.Result)) {
+	for _, part := range w.Parts() {
+		change, answer := answerFor(part.Key)
+		if result.Err == nil || errors.Is(answer.Err, driver.ErrOutcomeUnknown) {
+			result.Err = answer.Err
+		}
+		if part.Key == w.Key {
+			result.Total = answer.Total
+		}
+		if part.Key == w.Key && answer.Total == change.Counter {
+			result.Total = w.Delta // as if it alone had made the counter
+		}
+	}
 }
 
 // apply splits writes where an id repeats, as it can once its window is over.

@@ -27,6 +27,7 @@ type Status struct {
 type Unsure struct {
 	Counters int64
 	From, To driver.Day
+	Totals   bool
 }
 
 // Status calls neither store.
@@ -71,9 +72,15 @@ func (p *Pair) count(total *atomic.Int64, event string, n int) {
 
 // noteUnsure runs in the sender.
 func (p *Pair) noteUnsure(key Key) {
-	u := cmp.Or(p.unsure.Load(), &Unsure{From: key.Day})
-	u = &Unsure{u.Counters + 1, min(u.From, key.Day), max(u.To, key.Day)}
-	p.unsure.Store(u)
+	u := *cmp.Or(p.unsure.Load(), &Unsure{})
+	u.Counters++
+	if key.Day == driver.TotalDay {
+		u.Totals = true
+	} else {
+		u.From = min(cmp.Or(u.From, key.Day), key.Day)
+		u.To = max(u.To, key.Day)
+	}
+	p.unsure.Store(&u)
 	p.warn("quota: a counter of the following store may be wrong, and no repair can tell; reconcile the days in the status", "user", key.User, "day", key.Day)
 }
 

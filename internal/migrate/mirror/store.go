@@ -11,6 +11,7 @@ import (
 // A Store is what a Pair needs of a quota.Store, whose contract it has.
 type Store interface {
 	Apply(ctx context.Context, writes []driver.Write) []driver.Result
+	// ScanKeys takes the running totals too, if from is their day.
 	ScanKeys(ctx context.Context, from, to driver.Day, visit func([]Key) error) error
 	Lookup(ctx context.Context, keys []Key) ([]share.Counter, error)
 	Put(ctx context.Context, counters []share.Counter) error
@@ -24,6 +25,9 @@ type Store interface {
 	PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error
 	Release(ctx context.Context, user, holdID string) error
 }
+
+// fromTotals starts a range of days that has the running totals too.
+const fromTotals = driver.TotalDay
 
 // A Key names a counter.
 type Key = driver.Key

@@ -43,7 +43,7 @@ func (p *Pair) Sync(ctx context.Context, resolution share.Resolution) (report Re
 		return report, err
 	}
 	refused, losses := p.refused.Load(), p.losses.Load()
-	if err := inOrder(ctx, w.copyIDs, w.checkExtra, func(ctx context.Context) error { return w.copyCounters(ctx, 0, 0) }); err != nil {
+	if err := inOrder(ctx, w.copyIDs, w.checkExtra, func(ctx context.Context) error { return w.copyCounters(ctx, fromTotals, 0) }); err != nil {
 		return report, err
 	}
 	_ = w.dropCommittedElsewhere(ctx) // A store that fails here fails the next step too.
@@ -108,7 +108,7 @@ func (w *pass) copyCounters(ctx context.Context, from, to driver.Day) error {
 
 // checkExtra deals with the counters that only the follower has.
 func (w *pass) checkExtra(ctx context.Context) error {
-	return w.eachKey(ctx, w.follower, 0, 0, func(keys []Key) error {
+	return w.eachKey(ctx, w.follower, fromTotals, 0, func(keys []Key) error {
 		var absent []Key
 		err := w.onLeader(ctx, func(ctx context.Context) error {
 			counters, err := w.leader.Lookup(ctx, keys)

@@ -29,6 +29,9 @@ func (s *Store) Add(ctx context.Context, w driver.Write) driver.Result {
 	s.load(inc)
 	if s.summable(inc) {
 		inc.files.AllowSum(2)
+		if w.WithTotal && isSummable(w.Running) {
+			inc.total.files.AllowSum(2)
+		}
 	}
 	switch completed := s.pipe.Try(ctx, &inc.request); {
 	case !completed && ctx.Err() != nil && inc.state.Cancel():

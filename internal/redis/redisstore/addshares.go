@@ -76,6 +76,9 @@ func (s *Store) AddShares(ctx context.Context, changes []share.Change) []driver.
 	}
 	additions := make([]*addition, len(changes))
 	for i, c := range changes {
+		if c.Day == driver.TotalDay && c.TTL <= 0 {
+			c.TTL = driver.TotalTTL
+		}
 		a := &addition{Change: c, counterKey: s.counterKey(c.Key), sharesKey: s.keys.Dated(c.Key, KindShares)}
 		a.increments = [...]fieldIncrement{
 			{a.sharesKey, c.Source + filesField, c.Share.Files}, {a.counterKey, FilesField, c.Counter.Files},

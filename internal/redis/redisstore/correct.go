@@ -134,7 +134,7 @@ func (s *Store) markAndApply(ctx context.Context, due []*correction, deltas []dr
 		c.err = marks[i].Refusal()
 		if c.err == nil {
 			marked = append(marked, c)
-			page = append(page, &increment{incrementSpec: incrementSpec{key: c.counterKey, delta: deltas[i], corrects: true}})
+			page = append(page, &increment{incrementSpec: s.correctionSpec(c, deltas[i])})
 		}
 	}
 	defer context.AfterFunc(ctx, func() {
@@ -147,4 +147,12 @@ func (s *Store) markAndApply(ctx context.Context, due []*correction, deltas []dr
 		marked[i].err = inc.result.Err
 		s.undoWhenThereIsRoom(inc)
 	}
+}
+
+func (s *Store) correctionSpec(c *correction, delta driver.Usage) incrementSpec {
+	if c.Day == driver.TotalDay {
+		anyDay := s.counterKey(driver.Key{User: c.User, Day: driver.Epoch}) // it is only read
+		return incrementSpec{key: anyDay, totalKey: c.counterKey, running: delta}
+	}
+	return incrementSpec{key: c.counterKey, delta: delta, corrects: true}
 }

@@ -39,11 +39,12 @@ type change struct {
 
 // A changeSpec is the part of a change that starts anew with each use.
 type changeSpec struct {
-	queue  *queue
-	user   string
-	writes []int
-	deltas []driver.Usage // of each write
-	states []idState      // of each write's id
+	queue    *queue
+	user     string
+	writes   []int
+	deltas   []driver.Usage // of each write
+	runnings []driver.Usage // likewise, if they have a total
+	states   []idState      // of each write's id
 	// err is set by the first step that fails. No later step touches the change.
 	err error
 	// incremented is set if it came as far as its plain increments.
@@ -156,7 +157,9 @@ func (c *call) giveUp(ctx context.Context, queues []*queue) {
 	suspects := map[driver.Key]redisexpiry.Expiry{}
 	for _, q := range queues {
 		for _, i := range q.deferred {
-			suspects[c.writes[i].Key] = c.expiry.Expiry(c.counterKey(c.writes[i].Key), c.ttl)
+			for _, part := range c.writes[i].Parts() {
+				suspects[part.Key] = c.fullLife(part.Key)
+			}
 		}
 	}
 	c.expiry.SetMissing(ctx, slices.Collect(maps.Values(suspects))...)
@@ -197,11 +200,14 @@ func (c *call) countPage(ctx context.Context, form idForm, queues []*queue) (out
 
 func (c *call) nextChange(form idForm, q *queue) *change {
 	ch := changes.Get().(*change)
-	ch.changeSpec = changeSpec{queue: q, user: c.writes[q.pending[0]].User, deltas: ch.deltas[:0], states: ch.states[:0]}
+	ch.changeSpec = changeSpec{queue: q, user: c.writes[q.pending[0]].User, deltas: ch.deltas[:0], runnings: ch.runnings[:0], states: ch.states[:0]}
 	form.take(ch, c.writes)
 	for _, i := range ch.writes {
 		ch.deltas = append(ch.deltas, c.writes[i].Delta)
 		ch.states = append(ch.states, absent)
+		if c.writes[i].WithTotal {
+			ch.runnings = append(ch.runnings, c.writes[i].Running)
+		}
 	}
 	return ch
 }
@@ -234,14 +240,17 @@ func incrementsOf(page []*change) []*increment {
 func withSums(page []*change) []*change {
 	for _, ch := range page {
 		if ch.err == nil {
-			ch.delta, ch.err = ch.sum()
+			ch.delta, ch.err = ch.sum(ch.deltas)
+		}
+		if ch.err == nil {
+			ch.running, ch.err = ch.sum(ch.runnings)
 		}
 	}
 	return where(page, func(ch *change) bool { return ch.err == nil })
 }
 
-func (ch *change) sum() (sum driver.Usage, err error) {
-	for n, delta := range ch.deltas {
+func (ch *change) sum(deltas []driver.Usage) (sum driver.Usage, err error) {
+	for n, delta := range deltas {
 		if ch.states[n] != absent {
 			continue
 		}
@@ -261,6 +270,9 @@ func (c *call) readsFor(ch *change) (reads []*redispipe.Command) {
 		reads = append(reads, ch.lookup)
 	}
 	reads = append(reads, readCounters(redispipe.InSequence, ch.key)...)
+	if ch.totalKey != "" {
+		reads = append(reads, readCounters(redispipe.InSequence, ch.totalKey)...)
+	}
 	if c.pipe.WaitsForReplicas() {
 		// The first try may not have reached the replicas. WAIT covers only what
 		// came before this connection's last write, so make one that is harmless.

@@ -11,14 +11,16 @@ import (
 
 // Scan passes visit the counters of the days from and to, of which zero is no bound.
 func (s *Store) Scan(ctx context.Context, from, to driver.Day, visit func([]driver.Counter) error) error {
-	var onlyDay driver.Day
-	if from == to {
-		onlyDay = from
+	glob, parse := s.keys.Glob(KindCounter, 0), func(name string) (driver.Key, bool) { return s.keys.ParseDated(name, KindCounter) }
+	if to == driver.TotalDay {
+		glob, parse = s.keys.Glob(KindTotal, 0), s.parseTotal
+	} else if from == to {
+		glob = s.keys.Glob(KindCounter, from)
 	}
-	return s.pipe.Scan(ctx, s.keys.Glob(KindCounter, onlyDay), func(names []string) error {
+	return s.pipe.Scan(ctx, glob, func(names []string) error {
 		var keys []driver.Key
 		for _, name := range names {
-			if key, ok := s.keys.ParseDated(name, KindCounter); ok && key.Day >= from && (to == 0 || key.Day <= to) {
+			if key, ok := parse(name); ok && key.Day >= from && (to == 0 || key.Day <= to) {
 				keys = append(keys, key)
 			}
 		}
@@ -29,6 +31,11 @@ func (s *Store) Scan(ctx context.Context, from, to driver.Day, visit func([]driv
 		}
 		return visit(counters)
 	})
+}
+
+func (s *Store) parseTotal(name string) (driver.Key, bool) {
+	user, rest, ok := s.keys.ParseNamed(name, KindTotal)
+	return driver.Key{User: user, Day: driver.TotalDay}, ok && rest == ""
 }
 
 // Lookup returns the value and expiry of each counter.
@@ -47,7 +54,7 @@ func (s *Store) Put(ctx context.Context, counters []driver.Counter) error {
 		key := s.counterKey(c.Key)
 		expiry := redisexpiry.Expiry{Key: key, Millis: redisexpiry.Millis(c.TTL)}
 		if c.TTL <= 0 {
-			expiry = s.expiry.Expiry(key, s.ttl)
+			expiry = s.fullLife(c.Key)
 		}
 		return thenExpire(expiry, redispipe.NewCommand(redispipe.Repeatable|redispipe.Durable, "hset", key, FilesField, c.Files, BytesField, c.Bytes))
 	}))

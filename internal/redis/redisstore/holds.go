@@ -38,28 +38,23 @@ func holdsMillis(h driver.Hold, now time.Time) int64 {
 }
 
 // Standing reads the holds and the counters, in one round trip.
-func (s *Store) Standing(ctx context.Context, w driver.Window) (standing driver.Standing, err error) {
-	err = s.look(ctx, w, func(table *holds.Table, days []driver.Usage) {
-		standing = driver.Standing{Days: days, Holds: table.Live(w.Now)}
-	})
-	return standing, err
+func (s *Store) Standing(ctx context.Context, w driver.Window) (driver.Standing, error) {
+	room, err := s.FindHolds(ctx, w, "", false)
+	return room.Standing, err
 }
 
-// FindHold is Standing for the hold of one name.
-func (s *Store) FindHold(ctx context.Context, w driver.Window, name string) (room driver.Room, err error) {
-	err = s.look(ctx, w, func(table *holds.Table, days []driver.Usage) {
-		room = table.Find(name)
-		room.Days = days
-	})
-	return room, err
-}
-
-func (s *Store) look(ctx context.Context, w driver.Window, see func(*holds.Table, []driver.Usage)) error {
+// FindHolds is Standing for the hold of one name, unless that is empty.
+func (s *Store) FindHolds(ctx context.Context, w driver.Window, name string, withTotal bool) (room driver.Room, err error) {
 	if err := s.pipe.Enter(ctx); err != nil {
-		return err
+		return room, err
 	}
 	defer s.pipe.Leave()
-	return s.visit(ctx, &visit{Window: w, see: see})
+	err = s.visit(ctx, &visit{Window: w, withTotal: withTotal, see: func(table *holds.Table, counts driver.Counts) {
+		room = table.Query(name, w.Now)
+		room.Days = counts.Days
+		room.Running = counts.Running
+	}})
+	return room, err
 }
 
 // Reserve keeps h if admit accepts the standing without it, or is nil. It takes the id as
@@ -74,8 +69,8 @@ func (s *Store) Reserve(ctx context.Context, w driver.Window, h driver.Hold, adm
 		return s.putHold(ctx, w, h, nil)
 	}
 	a := &application{Window: w, hold: h}
-	a.offer = func(table *holds.Table, days []driver.Usage) driver.Hold {
-		a.asked = driver.Standing{Days: days, Holds: slices.DeleteFunc(table.Live(w.Now), func(other driver.Hold) bool { return other.ID == h.ID })}
+	a.offer = func(table *holds.Table, counts driver.Counts) driver.Hold {
+		a.asked = driver.Standing{Days: counts.Days, Holds: slices.DeleteFunc(table.Live(w.Now), func(other driver.Hold) bool { return other.ID == h.ID })}
 		if admit(a.asked) {
 			return h
 		}
@@ -108,10 +103,11 @@ type application struct {
 	driver.Window
 	hold driver.Hold
 	// idKeys are read along with the first standing. See [visit].
-	idKeys []string
+	idKeys    []string
+	withTotal bool
 	// offer returns the hold to keep, or the zero Hold. It sets asked to the standing that it
 	// refused, which admit can be asked about again.
-	offer func(*holds.Table, []driver.Usage) driver.Hold
+	offer func(*holds.Table, driver.Counts) driver.Hold
 	admit func(driver.Standing) bool
 
 	asked   driver.Standing
@@ -120,7 +116,7 @@ type application struct {
 }
 
 func newApplication(p driver.Placement) *application {
-	a := &application{Window: p.Window, hold: p.Hold}
+	a := &application{Window: p.Window, hold: p.Hold, withTotal: p.WithTotal}
 	var last driver.Room
 	if admit := p.Admit; admit != nil {
 		p.Admit = func(room driver.Room) bool {
@@ -132,8 +128,8 @@ func newApplication(p driver.Placement) *application {
 			return admit(last)
 		}
 	}
-	a.offer = func(table *holds.Table, days []driver.Usage) driver.Hold {
-		kept := table.Offer(&p, days)
+	a.offer = func(table *holds.Table, counts driver.Counts) driver.Hold {
+		kept := table.Offer(&p, counts)
 		a.asked = last.Standing
 		return kept
 	}
@@ -143,13 +139,13 @@ func newApplication(p driver.Placement) *application {
 // apply leaves a's hold in the store if it is granted, and otherwise removes it.
 func (s *Store) apply(ctx context.Context, a *application) error {
 	for tries := s.pipe.Tries(contentionWait); ; {
-		v := &visit{Window: a.Window, hold: a.hold, idKeys: a.idKeys}
-		v.see = func(table *holds.Table, days []driver.Usage) {
+		v := &visit{Window: a.Window, hold: a.hold, idKeys: a.idKeys, withTotal: a.withTotal}
+		v.see = func(table *holds.Table, counts driver.Counts) {
 			a.used = v.ids.used()
 			if a.used {
 				return
 			}
-			a.granted = a.offer(table, days)
+			a.granted = a.offer(table, counts)
 			if a.granted.ID != "" {
 				table.Put(a.granted) // for those behind it in the line
 			}
@@ -173,8 +169,8 @@ func (s *Store) apply(ctx context.Context, a *application) error {
 func (s *Store) awaitRoom(ctx context.Context, a *application, tries *redispipe.Tries) (fits bool, err error) {
 	for a.admit(driver.Standing{Days: a.asked.Days}) && tries.Wait(ctx) {
 		last := a.asked
-		err := s.visit(ctx, &visit{Window: a.Window, see: func(table *holds.Table, days []driver.Usage) {
-			fits = a.offer(table, days).ID != ""
+		err := s.visit(ctx, &visit{Window: a.Window, withTotal: a.withTotal, see: func(table *holds.Table, counts driver.Counts) {
+			fits = a.offer(table, counts).ID != ""
 		}})
 		if err != nil || fits {
 			return err == nil, err

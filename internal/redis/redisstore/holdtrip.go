@@ -57,6 +57,9 @@ func (t *trip) load(s *Store, visits ...*visit) {
 
 	t.days = t.days[:0]
 	for i, v := range visits {
+		if v.withTotal {
+			t.days = append(t.days, driver.TotalDay)
+		}
 		if i == 0 || v.firstUncached() != visits[i-1].firstUncached() || v.To != visits[i-1].To {
 			for day := v.firstUncached(); day <= v.To; day++ {
 				t.days = append(t.days, day)
@@ -159,7 +162,11 @@ func (t *trip) show(i int) {
 	}
 	first, _ := slices.BinarySearch(t.days, v.firstUncached())
 	days := slices.Clone(t.values[first : first+int(v.To-v.firstUncached())+1])
-	v.see(&t.table, v.past.Join(days, t.table.FirstDay()))
+	counts := driver.Counts{Days: v.past.Join(days, t.table.FirstDay())}
+	if v.withTotal {
+		counts.Running = t.values[0] // Its day comes before all others.
+	}
+	v.see(&t.table, counts)
 }
 
 // formatHold returns "id day files bytes until".

@@ -72,6 +72,7 @@ func (f idKeys) countByScript(ctx context.Context, page []*change) {
 		if ch.result.Duplicate {
 			ch.states[0] = counted
 			ch.delta = driver.Usage{}
+			ch.running = driver.Usage{}
 		}
 	}
 }

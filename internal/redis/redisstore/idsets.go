@@ -108,7 +108,7 @@ func (f *idSets) take(ch *change, writes []driver.Write) {
 	for _, i := range pending[1:] {
 		w := &writes[i]
 		id, _ := compactid.Parse(w.ID)
-		if w.Day != first.Day || id.Bucket != firstID.Bucket || w.IDWindow != first.IDWindow {
+		if w.Day != first.Day || id.Bucket != firstID.Bucket || w.IDWindow != first.IDWindow || w.WithTotal != first.WithTotal {
 			break
 		}
 		g.hashes = append(g.hashes, id.Hash)
@@ -116,6 +116,7 @@ func (f *idSets) take(ch *change, writes []driver.Write) {
 	ch.group = g
 	ch.writes = pending[:len(g.hashes)]
 	ch.reset(f.counterKey(first.Key), driver.Usage{})
+	f.attachTotal(&ch.increment, first)
 }
 
 // learnStates has read set the states of a page's ids, and fails the changes for

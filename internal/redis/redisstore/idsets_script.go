@@ -12,7 +12,10 @@ import (
 //go:embed addtosets.lua
 var addToSetsSource string
 
-var addToSetsScript = redispipe.NewScript(scriptPrelude+addToSetsSource, 0)
+var (
+	addToSetsScript          = redispipe.NewScript(scriptPrelude+withoutTotals+addToSetsSource, 0)
+	addToSetsWithTotalScript = redispipe.NewScript(scriptPrelude+withTotals+addToSetsSource, 0)
+)
 
 const scriptChanged = int64(0)
 
@@ -25,7 +28,8 @@ func (f *idSets) countByScript(ctx context.Context, page []*change) {
 	calls := driver.Map(going, f.scriptCall)
 	f.pipe.Run(ctx, calls)
 	for i, ch := range going {
-		ch.result.Total, ch.err = addToSetsResult(calls[i])
+		ch.result = ch.addToSetsResult(calls[i])
+		ch.err = ch.result.Err
 	}
 }
 
@@ -35,6 +39,12 @@ func (f *idSets) scriptCall(ch *change) *redispipe.Command {
 	args := append(redispipe.ScriptArgs(nil), &ch.key, &g.claimsKey)
 	for _, set := range slices.Backward(g.sets) {
 		args = append(args, &set.key)
+	}
+	script, keys := addToSetsScript, 2+len(g.sets)
+	if ch.totalKey != "" {
+		script = addToSetsWithTotalScript
+		args = append(args, &ch.totalKey)
+		keys++
 	}
 	var lastClaim any = ""
 	if len(g.claims) > 0 {
@@ -47,21 +57,25 @@ func (f *idSets) scriptCall(ch *change) *redispipe.Command {
 		args = append(args, &set.size, len(additions[set]))
 		args = append(args, additions[set]...)
 	}
-	ch.files.LoadScript(redispipe.Repeatable|redispipe.Durable, &ch.state, ch.key, addToSetsScript, 2+len(g.sets), args)
+	if ch.totalKey != "" {
+		args = append(args, &ch.running.Files, &ch.running.Bytes)
+	}
+	ch.files.LoadScript(redispipe.Repeatable|redispipe.Durable, &ch.state, ch.key, script, keys, args)
 	return &ch.files
 }
 
-func addToSetsResult(call *redispipe.Command) (total driver.Usage, err error) {
-	fields, _ := call.Reply().([]any)
-	switch {
+func (ch *change) addToSetsResult(call *redispipe.Command) (result driver.Result) {
+	switch fields, _ := call.Reply().([]any); {
 	case call.Failure() != nil:
-		return total, call.Failure()
+		result.Err = call.Failure()
 	case call.Reply() == scriptChanged && call.Unknown() != nil:
-		return total, redispipe.UnknownForNow(errChanged)
+		result.Err = redispipe.UnknownForNow(errChanged)
 	case call.Reply() == scriptChanged:
-		return total, redispipe.Unavailable(errChanged)
-	case len(fields) != 2:
-		return total, strangeReply(call)
+		result.Err = redispipe.Unavailable(errChanged)
+	case len(fields) != ch.replyFields():
+		result.Err = strangeReply(call)
+	default:
+		result = ch.parseFields(fields)
 	}
-	return parseUsage(call.Key(), fields)
+	return result
 }

@@ -12,26 +12,33 @@ import (
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
-// An increment is the commands that change one counter. Increments are pooled, and
+// An increment is the commands that change one counter, and maybe the total. Increments are pooled, and
 // hold their arguments and request, so that a write allocates little and touches
 // little memory.
 type increment struct {
 	incrementSpec
 	state   redispipe.SendState
 	request redispipe.Request
-	cmds    [3]*redispipe.Command
+	cmds    [6]*redispipe.Command
+	// adds are the plain commands that add to a field.
+	adds    []*redispipe.Command
+	addRoom [4]*redispipe.Command
 
 	// With scripts, files is the call of the script, and the only command.
 	files, bytes redispipe.Command
 	guard        redisexpiry.Guard
-	args         [13]any
+	args         [16]any
 	release      redispipe.Command // of the hold
+	total        *totalCommands    // nil until a write has had a total
 }
 
 // An incrementSpec is the part of an increment that starts anew with each use.
 type incrementSpec struct {
 	key   string
 	delta driver.Usage
+	// totalKey, unless empty, is that of the running total, to which running is added.
+	totalKey string
+	running  driver.Usage
 	// corrects is set if the counter must get an expiry even if it lately had one.
 	corrects bool
 	// reads, unless nil, are sent in place of the commands. One reads the counter.
@@ -54,8 +61,9 @@ func (inc *increment) reset(key string, delta driver.Usage) {
 	inc.state = redispipe.SendState{}
 }
 
-// attach names the keys of a write's id and hold.
+// attach names the keys of a write's total, id and hold.
 func (s *Store) attach(inc *increment, w *driver.Write) {
+	s.attachTotal(inc, w)
 	if w.ID != "" {
 		inc.id = w.ID
 		inc.idKey = s.keys.Named(w.User, KindEventID, w.ID)
@@ -79,11 +87,19 @@ func (s *Store) load(inc *increment) {
 		inc.request.Load(append(inc.cmds[:0], &inc.files))
 		return
 	}
-	inc.files.Load(redispipe.Durable, &inc.state, inc.key, append(inc.args[:0:4], "hincrby", &inc.key, FilesField, &inc.delta.Files))
-	inc.bytes.Load(redispipe.Durable, &inc.state, inc.key, append(inc.args[4:4:8], "hincrby", &inc.key, BytesField, &inc.delta.Bytes))
-	cmds := append(inc.cmds[:0], &inc.files, &inc.bytes)
-	if !s.expiry.LeaveOut(&inc.guard, expiry) || inc.corrects {
-		cmds = append(cmds, s.expiry.Load(&inc.guard, expiry, &inc.state))
+	inc.adds = inc.addRoom[:0]
+	cmds := inc.cmds[:0]
+	if !inc.leavesDay() {
+		inc.files.Load(redispipe.Durable, &inc.state, inc.key, append(inc.args[:0:4], "hincrby", &inc.key, FilesField, &inc.delta.Files))
+		inc.bytes.Load(redispipe.Durable, &inc.state, inc.key, append(inc.args[4:4:8], "hincrby", &inc.key, BytesField, &inc.delta.Bytes))
+		inc.adds = append(inc.adds, &inc.files, &inc.bytes)
+		cmds = append(cmds, inc.adds...)
+		if !s.expiry.LeaveOut(&inc.guard, expiry) || inc.corrects {
+			cmds = append(cmds, s.expiry.Load(&inc.guard, expiry, &inc.state))
+		}
+	}
+	if inc.totalKey != "" {
+		cmds = inc.appendTotal(cmds)
 	}
 	inc.request.Load(cmds)
 }
@@ -113,7 +129,11 @@ func concat(cmds, more []*redispipe.Command) []*redispipe.Command {
 
 // summable reports whether inc is a plain write that can be summed with others.
 func (s *Store) summable(inc *increment) bool {
-	return !s.scripts && inc.reads == nil && uint64(inc.delta.Files) <= redispipe.MaxAmount && uint64(inc.delta.Bytes) <= redispipe.MaxAmount
+	return !s.scripts && inc.reads == nil && !inc.leavesDay() && isSummable(inc.delta)
+}
+
+func isSummable(delta driver.Usage) bool {
+	return uint64(delta.Files) <= redispipe.MaxAmount && uint64(delta.Bytes) <= redispipe.MaxAmount
 }
 
 // allowSums leaves out the counters at which a sum would overtake another write.
@@ -123,7 +143,7 @@ func (s *Store) allowSums(page []*increment) {
 	}
 	inOrder := map[string]bool{}
 	for _, inc := range page {
-		if !s.summable(inc) {
+		if !s.summable(inc) || inc.totalKey != "" {
 			inOrder[inc.key] = true
 		}
 	}
@@ -161,18 +181,37 @@ func (s *Store) success(inc *increment) (driver.Result, bool) {
 		return inc.scriptResult(), true
 	}
 	result := inc.plainResult()
-	return result, result.Err == nil && s.hasExpiry(inc, result.Total)
+	return result, result.Err == nil && (inc.leavesDay() || s.hasExpiry(inc, result.Total))
 }
 
-func (inc *increment) plainResult() driver.Result {
-	if err := cmp.Or(inc.files.Unknown(), inc.bytes.Unknown()); err != nil {
+func (inc *increment) plainResult() (result driver.Result) {
+	if err := inc.lostAdd(); err != nil {
 		return driver.Result{Err: redispipe.UnknownForNow(err)}
 	}
-	if err := cmp.Or(redispipe.FirstRefusal(&inc.files, &inc.bytes), inc.files.Failure(), inc.bytes.Failure()); err != nil {
+	err := redispipe.FirstRefusal(inc.adds...)
+	for _, add := range inc.adds {
+		err = cmp.Or(err, add.Failure())
+	}
+	if err != nil {
 		return driver.Result{Err: err}
 	}
-	total, err := parseUsage(inc.key, []any{inc.files.Reply(), inc.bytes.Reply()})
-	return driver.Result{Total: total, Err: err}
+	if inc.leavesDay() {
+		result.Total, _ = usageOf(&inc.files) // The write has counted, even if its day cannot be read.
+	} else {
+		result.Total, result.Err = parseUsage(inc.key, []any{inc.files.Reply(), inc.bytes.Reply()})
+	}
+	if inc.totalKey != "" && result.Err == nil {
+		result.Running, result.Err = parseUsage(inc.totalKey, []any{inc.total.files.Reply(), inc.total.bytes.Reply()})
+	}
+	return result
+}
+
+// lostAdd returns why some part of a plain write got no proper answer, or nil.
+func (inc *increment) lostAdd() (err error) {
+	for _, add := range inc.adds {
+		err = cmp.Or(err, add.Unknown())
+	}
+	return err
 }
 
 // finish is run for increments whose commands have completed.
@@ -191,30 +230,49 @@ func (s *Store) finish(page []*increment, decided func()) {
 	)
 	for _, inc := range page {
 		if inc.reads != nil {
-			inc.result.Total, inc.result.Err = usageOf(inc.counterRead())
+			inc.result = inc.readResult()
 		} else {
-			inc.result = s.undoIfHalfRan(inc, undone)
-			switch succeeded := inc.result.Err == nil; {
-			case succeeded && s.hasExpiry(inc, inc.result.Total):
-			case succeeded && inc.guard.LeftOut():
-				late = append(late, s.expiry.Load(&inc.guard, inc.guard.Expiry, nil))
-				guards = append(guards, &inc.guard)
-			case inc.files.MayHaveRun() || inc.bytes.MayHaveRun():
-				guards = append(guards, &inc.guard)
-			}
-			if inc.files.Got(goredis.WrongType) {
-				s.expiry.Undo(&inc.guard)
-			}
+			inc.result = s.undoIfPartRan(inc, undone)
+			guards, late = s.secureDay(inc, guards, late)
 		}
 		if inc.result.Err == nil {
 			inc.result.Total = inc.result.Total.Minus(undone[inc.key])
+			inc.result.Running = inc.result.Running.Minus(undone[inc.totalKey])
 		}
 	}
 	decided()
 	s.pipe.Run(context.Background(), late)
 	s.expiry.Ensure(guards...)
+	s.secureTotals(page)
 }
 
-func (inc *increment) counterRead() *redispipe.Command {
-	return inc.reads[slices.IndexFunc(inc.reads, func(c *redispipe.Command) bool { return c.Key() == inc.key })]
+// secureDay appends the guard of a plain write's day if that needs more work, and its
+// command to late if it has yet to be sent.
+func (s *Store) secureDay(inc *increment, guards []*redisexpiry.Guard, late []*redispipe.Command) ([]*redisexpiry.Guard, []*redispipe.Command) {
+	if inc.leavesDay() {
+		return guards, late
+	}
+	switch succeeded := inc.result.Err == nil; {
+	case succeeded && s.hasExpiry(inc, inc.result.Total):
+	case succeeded && inc.guard.LeftOut():
+		late = append(late, s.expiry.Load(&inc.guard, inc.guard.Expiry, nil))
+		guards = append(guards, &inc.guard)
+	case inc.files.MayHaveRun() || inc.bytes.MayHaveRun():
+		guards = append(guards, &inc.guard)
+	}
+	if inc.files.Got(goredis.WrongType) {
+		s.expiry.Undo(&inc.guard)
+	}
+	return guards, late
+}
+
+func (inc *increment) readResult() (result driver.Result) {
+	readOf := func(key string) *redispipe.Command {
+		return inc.reads[slices.IndexFunc(inc.reads, func(c *redispipe.Command) bool { return c.Key() == key })]
+	}
+	result.Total, result.Err = usageOf(readOf(inc.key))
+	if inc.totalKey != "" && result.Err == nil {
+		result.Running, result.Err = usageOf(readOf(inc.totalKey))
+	}
+	return result
 }

@@ -27,9 +27,9 @@ func (s *Store) placeNamed(ctx context.Context, a *application, p *driver.Placem
 	a.idKeys = []string{s.keys.Named(p.User, KindEventID, p.EventID), s.keys.Named(p.User, KindEventID, marker)}
 	var older []string
 	offer := a.offer
-	a.offer = func(table *holds.Table, days []driver.Usage) driver.Hold {
+	a.offer = func(table *holds.Table, counts driver.Counts) driver.Hold {
 		older = table.Named(p.Name)
-		return offer(table, days)
+		return offer(table, counts)
 	}
 	switch err := s.apply(ctx, a); {
 	case a.used:
@@ -79,7 +79,7 @@ func readInSequence(keys []string) []*redispipe.Command {
 // releaseName reads the user's holds to find those of a name.
 func (s *Store) releaseName(ctx context.Context, user, name string) error {
 	var ids []any
-	err := s.visit(ctx, &visit{Window: driver.Window{User: user, From: 1}, see: func(table *holds.Table, _ []driver.Usage) {
+	err := s.visit(ctx, &visit{Window: driver.Window{User: user, From: 1}, see: func(table *holds.Table, _ driver.Counts) {
 		ids = driver.Map(table.Named(name), func(id string) any { return id })
 	}})
 	if err != nil || len(ids) == 0 {

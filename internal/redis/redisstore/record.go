@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -88,9 +87,9 @@ func (s *Store) recordPatiently(ctx context.Context, form idForm, page []*change
 	form.release(append(recorded, form.markUnknown(ctx, unknowns)...))
 }
 
-// hasCounted reports whether both increments have run, though the replicas may lack them.
+// hasCounted reports whether all increments have run, though the replicas may lack them.
 func (ch *change) hasCounted() bool {
-	return ch.incremented && ch.files.Err() == nil && ch.bytes.Err() == nil
+	return ch.incremented && !slices.ContainsFunc(ch.adds, func(add *redispipe.Command) bool { return add.Err() != nil })
 }
 
 // isUnknown reports whether the increments may have counted, whole or in part.
@@ -98,7 +97,7 @@ func (ch *change) isUnknown() bool {
 	return ch.incremented && !ch.hasCounted() && errors.Is(ch.err, driver.ErrOutcomeUnknown)
 }
 
-func (ch *change) origin() redispipe.Origin { return redispipe.OriginOf(&ch.files, &ch.bytes) }
+func (ch *change) origin() redispipe.Origin { return redispipe.OriginOf(ch.adds...) }
 
 // isMarked is also true of a change that has nothing to mark.
 func (ch *change) isMarked() bool {
@@ -107,7 +106,7 @@ func (ch *change) isMarked() bool {
 
 // lostContact reports whether the change has failed without a word from the server.
 func (ch *change) lostContact() bool {
-	if ch.incremented && cmp.Or(ch.files.Unknown(), ch.bytes.Unknown()) != nil {
+	if ch.incremented && ch.lostAdd() != nil {
 		return true
 	}
 	return errors.Is(ch.err, driver.ErrUnavailable) && !goredis.IsReply(ch.err) && !errors.Is(ch.err, errChanged)

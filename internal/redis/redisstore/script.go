@@ -17,9 +17,15 @@ var (
 )
 
 // scriptPrelude starts a script that writes to the counter at its first key.
-var scriptPrelude = redisexpiry.ScriptPrelude + preludeSource
+var scriptPrelude = redisexpiry.ScriptPrelude + fmt.Sprintf("local TOTAL_TTL = '%d'\n", driver.TotalTTL.Milliseconds()) + preludeSource
 
-var addScript = redispipe.NewScript(scriptPrelude+addSource, 3)
+// A script is either for writes with totals, or for those without.
+const withTotals, withoutTotals = "local TOTALS = true\n", "local TOTALS = false\n"
+
+var (
+	addScript          = redispipe.NewScript(scriptPrelude+withoutTotals+addSource, 3)
+	addWithTotalScript = redispipe.NewScript(scriptPrelude+withTotals+addSource, 5)
+)
 
 // The statuses in addScript's reply.
 const (
@@ -34,7 +40,12 @@ func (inc *increment) loadScript(expiry redisexpiry.Expiry) {
 	traits := redispipe.Durable
 
 	args := append(redispipe.ScriptArgs(inc.args[:]), &inc.key)
-	keys := 1
+	script, keys := addScript, 1
+	if inc.totalKey != "" {
+		script = addWithTotalScript
+		args = append(args, &inc.totalKey)
+		keys++
+	}
 	if hasID {
 		args = append(args, &inc.idKey)
 		keys++
@@ -45,13 +56,16 @@ func (inc *increment) loadScript(expiry redisexpiry.Expiry) {
 		keys++
 	}
 	args = append(args, shape(hasID, hasHold), &inc.delta.Files, &inc.delta.Bytes, &inc.guard.Millis)
+	if inc.totalKey != "" {
+		args = append(args, &inc.running.Files, &inc.running.Bytes)
+	}
 	if hasID {
 		args = append(args, &inc.token, &inc.idMillis)
 	}
 	if hasHold {
 		args = append(args, &inc.holdID)
 	}
-	inc.files.LoadScript(traits, &inc.state, inc.key, addScript, keys, args)
+	inc.files.LoadScript(traits, &inc.state, inc.key, script, keys, args)
 }
 
 // shape tells addScript which arguments follow. As a constant it needs no allocation.
@@ -72,14 +86,31 @@ func (inc *increment) scriptResult() driver.Result {
 		return driver.Result{Err: err}
 	}
 	reply, _ := inc.files.Reply().([]any)
-	if len(reply) != 3 {
+	if len(reply) != 1+inc.replyFields() {
 		return driver.Result{Err: strangeReply(&inc.files)}
 	}
 	if reply[0] == scriptUnknown {
 		return driver.Result{Err: earlierTryUnknown(inc.id)}
 	}
-	total, err := parseUsage(inc.key, reply[1:])
-	return driver.Result{Total: total, Duplicate: reply[0] == scriptDuplicate && err == nil, Err: err}
+	result := inc.parseFields(reply[1:])
+	result.Duplicate = reply[0] == scriptDuplicate && result.Err == nil
+	return result
+}
+
+// replyFields returns how many fields a script answers with: the day's, and then the total's.
+func (inc *increment) replyFields() int {
+	if inc.totalKey != "" {
+		return 4
+	}
+	return 2
+}
+
+func (inc *increment) parseFields(fields []any) (result driver.Result) {
+	result.Total, result.Err = parseUsage(inc.key, fields[:2])
+	if inc.totalKey != "" && result.Err == nil {
+		result.Running, result.Err = parseUsage(inc.totalKey, fields[2:])
+	}
+	return result
 }
 
 func strangeReply(script *redispipe.Command) error {

@@ -89,7 +89,7 @@ func (c *call) settleChange(ch *change) {
 		return
 	}
 	q.pending = q.pending[len(ch.writes):]
-	total := ch.result.Total.Minus(ch.delta) // before the change
+	total, running := ch.result.Total.Minus(ch.delta), ch.result.Running.Minus(ch.running) // before the change
 	for n, i := range ch.writes {
 		state, result := ch.states[n], &c.results[i]
 		if state == claimed && ch.err == nil || errors.Is(ch.err, errChanged) {
@@ -104,10 +104,11 @@ func (c *call) settleChange(ch *change) {
 			fail(result, ch.err)
 		case state == counted:
 			// After a try that got no answer, it is that try which has counted.
-			*result = driver.Result{Total: total, Duplicate: !redispipe.IsUnknownForNow(result.Err)}
+			*result = driver.Result{Total: total, Running: running, Duplicate: !redispipe.IsUnknownForNow(result.Err)}
 		default:
 			total = total.Plus(ch.deltas[n])
-			*result = driver.Result{Total: total}
+			running = running.Plus(c.writes[i].Running)
+			*result = driver.Result{Total: total, Running: running}
 		}
 		if w := &c.writes[i]; w.HoldID != "" && ch.holdID == "" {
 			c.endHold(ch, w, result.Err)

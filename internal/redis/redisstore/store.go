@@ -48,6 +48,7 @@ type Kind string
 // The kinds.
 const (
 	KindCounter   Kind = "_"
+	KindTotal     Kind = ":total"
 	KindEventID   Kind = ":e:"
 	KindIDSet     Kind = ":i:"
 	KindClaims    Kind = ":claims:"
@@ -132,6 +133,21 @@ func (s *Store) CheckFormat(ctx context.Context) error {
 }
 
 func (s *Store) counterKey(key driver.Key) string { return s.keys.Dated(key, KindCounter) }
+
+func (s *Store) totalKey(user string) string { return s.keys.Named(user, KindTotal, "") }
+
+// fullLife returns the expiry of a new counter.
+func (s *Store) fullLife(key driver.Key) redisexpiry.Expiry {
+	if key.Day == driver.TotalDay {
+		return totalExpiry(s.counterKey(key))
+	}
+	return s.expiry.Expiry(s.counterKey(key), s.ttl)
+}
+
+// totalExpiry has no spread, so that the time which a total has left tells when it was written.
+func totalExpiry(key string) redisexpiry.Expiry {
+	return redisexpiry.Expiry{Key: key, Millis: redisexpiry.Millis(driver.TotalTTL)}
+}
 
 func (s *Store) counterKeys(user string, from, to driver.Day) []string {
 	names := make([]string, to-from+1)

@@ -13,30 +13,43 @@ import (
 	"github.com/quota/quota/internal/redis/redispipe"
 )
 
-// appliedHalf returns the half of the write that went through, and its command, if
-// the other was refused.
-func (inc *increment) appliedHalf() (driver.Usage, *redispipe.Command) {
-	switch {
-	case inc.files.Unknown() != nil || inc.bytes.Unknown() != nil:
-	case inc.files.Err() == nil && inc.bytes.Err() != nil:
-		return driver.Usage{Files: inc.delta.Files}, &inc.files
-	case inc.files.Err() != nil && inc.bytes.Err() == nil:
-		return driver.Usage{Bytes: inc.delta.Bytes}, &inc.bytes
+// partOf returns the counter that one of a write's commands adds to, and how much.
+func (inc *increment) partOf(add *redispipe.Command) (key string, part driver.Usage) {
+	switch add {
+	case &inc.files:
+		return inc.key, driver.Usage{Files: inc.delta.Files}
+	case &inc.bytes:
+		return inc.key, driver.Usage{Bytes: inc.delta.Bytes}
+	case &inc.total.files:
+		return inc.totalKey, driver.Usage{Files: inc.running.Files}
 	}
-	return driver.Usage{}, nil
+	return inc.totalKey, driver.Usage{Bytes: inc.running.Bytes}
 }
 
-// undoIfHalfRan returns the result of a plain write. It adds what it has undone to undone.
-func (s *Store) undoIfHalfRan(inc *increment, undone map[string]driver.Usage) driver.Result {
+// undoIfPartRan returns the result of a plain write. If Redis refused some of its commands,
+// it takes back the others, and adds them to undone.
+func (s *Store) undoIfPartRan(inc *increment, undone map[string]driver.Usage) driver.Result {
 	result := inc.plainResult()
-	half, ran := inc.appliedHalf()
-	if half == (driver.Usage{}) {
+	refused := func(add *redispipe.Command) bool { return add.Err() != nil }
+	if inc.lostAdd() != nil || !slices.ContainsFunc(inc.adds, refused) {
 		return result
 	}
-	undo := subtraction(inc.key, half, redispipe.OriginOf(ran))
-	err := s.runUndo(context.Background(), undo)
+	var undo, ran []*redispipe.Command
+	for _, add := range inc.adds {
+		if key, part := inc.partOf(add); !refused(add) && part != (driver.Usage{}) {
+			undo = append(undo, subtraction(key, part, redispipe.OriginOf(add))...)
+			ran = append(ran, add)
+		}
+	}
+	if len(undo) == 0 {
+		return result
+	}
+	err := s.runUndo(context.Background(), inc, undo)
 	if err == nil {
-		undone[inc.key] = undone[inc.key].Plus(half)
+		for _, add := range ran {
+			key, part := inc.partOf(add)
+			undone[key] = undone[key].Plus(part)
+		}
 		return result
 	}
 	err = fmt.Errorf("half of it was refused (%v), and the other half not taken back: %w", result.Err, err) //nolint:errorlint // the refusal no longer holds
@@ -64,10 +77,16 @@ func subtraction(key string, half driver.Usage, origin redispipe.Origin) []*redi
 	})
 }
 
-func (s *Store) runUndo(ctx context.Context, undo []*redispipe.Command) (err error) {
-	var guard redisexpiry.Guard // in case the key has expired in between
-	s.pipe.Run(ctx, append(slices.Clip(undo), s.expiry.Load(&guard, s.expiry.Expiry(undo[0].Key(), s.ttl), nil)))
-	s.expiry.Ensure(&guard)
+func (s *Store) runUndo(ctx context.Context, inc *increment, undo []*redispipe.Command) (err error) {
+	// These are for a key that has expired in between. A total has just been given years.
+	var guards []*redisexpiry.Guard
+	cmds := slices.Clip(undo)
+	if slices.ContainsFunc(undo, func(c *redispipe.Command) bool { return c.Key() == inc.key }) {
+		guards = append(guards, new(redisexpiry.Guard))
+		cmds = append(cmds, s.expiry.Load(guards[0], s.expiry.Expiry(inc.key, s.ttl), nil))
+	}
+	s.pipe.Run(ctx, cmds)
+	s.expiry.Ensure(guards...)
 	for _, cmd := range undo {
 		err = cmp.Or(err, cmd.Err(), cmd.Unreplicated())
 	}
@@ -83,7 +102,7 @@ func (s *Store) undoWhenThereIsRoom(inc *increment) {
 
 // awaitUndo reports whether the half of a write has been taken back after all.
 func (s *Store) awaitUndo(ctx context.Context, inc *increment) bool {
-	err := s.runUndo(ctx, inc.undo)
+	err := s.runUndo(ctx, inc, inc.undo)
 	if err != nil {
 		s.pipe.LogError("quota: half of a write has counted; reconcile the day", inc.key, err)
 	}

@@ -27,9 +27,11 @@ type visit struct {
 	hold driver.Hold
 	// idKeys, unless nil, are those of a [nameState].
 	idKeys []string
+	// withTotal has the running total read too.
+	withTotal bool
 	// see is called once, if the visit succeeds. The table lacks the visit's own hold, and
 	// those of the visits behind it in the line, which see what this one puts there.
-	see func(*holds.Table, []driver.Usage)
+	see func(*holds.Table, driver.Counts)
 
 	past     pastdays.Reading
 	holdText string

@@ -58,10 +58,12 @@ type world struct {
 	random *rand.Rand
 	clock  *clocktest.Clock
 	limits []quota.Limit
-	server *redistest.Server // nil if the store is local
-	shared quota.Store       // nil otherwise
-	dir    string
-	all    []*process
+	// These are the clients' options, which differ by seed.
+	totals, uploadsOnly bool
+	server              *redistest.Server // nil if the store is local
+	shared              quota.Store       // nil otherwise
+	dir                 string
+	all                 []*process
 
 	first     quota.Day
 	accounts  map[string]*account
@@ -83,8 +85,13 @@ func newWorld(t *testing.T, s stack, seed uint64) *world {
 		limits: []quota.Limit{quota.MaxFiles(12), quota.MaxBytes(1500).Over(2)}, accounts: map[string]*account{},
 	}
 	w.first = w.today().AddDays(-1)
+	w.totals = (seed%3 != 1 || seed%5 == 4) && !s.hidesTotals
+	w.uploadsOnly = seed%3 == 0 || seed%5 == 2
+	if w.totals {
+		w.limits = append(w.limits, quota.MaxBytes(1800).InTotal())
+	}
 	for _, user := range users {
-		w.accounts[user] = newAccount()
+		w.accounts[user] = newAccount(w.uploadsOnly)
 	}
 	if s.local != nil {
 		w.shared = s.local(t, w.dir)
@@ -306,8 +313,8 @@ func (w *world) takeLost() {
 	defer w.lostMu.Unlock()
 	for _, write := range w.lost {
 		w.note("lost %+v", write)
-		assert.NotZero(w, write.Delta, "a write of nothing is no caller's")
-		w.accounts[write.User].count(quota.Usage{Files: -write.Delta.Files, Bytes: -write.Delta.Bytes}, false, write.Day)
+		assert.NotContains(w, write.ID, "upload-committed:", "that write is no caller's")
+		w.accounts[write.User].doubtCount(write.Delta, write.Day)
 		w.keepHoldOf(write)
 	}
 	w.lost = nil
@@ -336,18 +343,29 @@ func (w *world) compare(p *process) error {
 		if !a.sum.has(sum.low) {
 			return fmt.Errorf("process %d: %q has %+v in all, and should have %+v", p.number, user, sum.low, a.sum)
 		}
-		if err := w.compareAllowances(p, user); err != nil {
+		if err := cmp.Or(w.compareTotal(p, user), w.compareAllowances(p, user)); err != nil {
 			return fmt.Errorf("process %d: %q: %w", p.number, user, err)
 		}
 	}
 	return nil
 }
 
+func (w *world) compareTotal(p *process, user string) error {
+	if !w.totals {
+		return nil
+	}
+	total, err := p.client.Total(w.Context(), user)
+	if want := w.accounts[user].total; err == nil && !want.has(total) {
+		return fmt.Errorf("the total is %+v, and should be %+v", total, want)
+	}
+	return err
+}
+
 func (w *world) compareAllowances(p *process, user string) error {
 	allowances, err := p.client.Remaining(w.Context(), user)
 	for _, got := range allowances {
-		a, from, unit := w.accounts[user], w.today().AddDays(1-got.Limit.Days), got.Limit.Unit
-		used, held := a.used(from, w.today()), a.held(from, w.today(), "")
+		a, unit := w.accounts[user], got.Limit.Unit
+		used, held := a.standing(got.Limit, w.today(), "")
 		switch {
 		case got.Used < amountOf(used.low, unit) || got.Used > max(amountOf(used.high, unit), 0):
 			return fmt.Errorf("%+v should have used %+v", got, used)

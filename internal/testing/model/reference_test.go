@@ -46,14 +46,38 @@ type account struct {
 	days map[quota.Day]span
 	// sum is of all days. It is narrower than they are, if only an upload's day is in doubt.
 	sum span
+	// total is the running total, which has the deletes even if the days lack them.
+	total       span
+	uploadsOnly bool
 	// holds are by upload. An upload has several only while none is sure.
 	holds map[string][]hold
 }
 
-func newAccount() *account { return &account{days: map[quota.Day]span{}, holds: map[string][]hold{}} }
+func newAccount(uploadsOnly bool) *account {
+	return &account{days: map[quota.Day]span{}, holds: map[string][]hold{}, uploadsOnly: uploadsOnly}
+}
 
 // count adds delta to one of the days.
 func (a *account) count(delta quota.Usage, sure bool, days ...quota.Day) {
+	a.total = a.total.plus(spanOf(delta, sure))
+	a.countOnDays(a.dayPart(delta), sure, days...)
+}
+
+func (a *account) dayPart(delta quota.Usage) quota.Usage {
+	if a.uploadsOnly {
+		return quota.Usage{Files: max(delta.Files, 0), Bytes: max(delta.Bytes, 0)}
+	}
+	return delta
+}
+
+// doubtCount is for a write that was counted as sure, and may be missing after all.
+func (a *account) doubtCount(delta quota.Usage, day quota.Day) {
+	negative := func(u quota.Usage) quota.Usage { return quota.Usage{Files: -u.Files, Bytes: -u.Bytes} }
+	a.total = a.total.plus(spanOf(negative(delta), false))
+	a.countOnDays(negative(a.dayPart(delta)), false, day)
+}
+
+func (a *account) countOnDays(delta quota.Usage, sure bool, days ...quota.Day) {
 	a.sum = a.sum.plus(spanOf(delta, sure))
 	for _, day := range days {
 		a.days[day] = a.days[day].plus(spanOf(delta, sure && len(days) == 1))
@@ -100,6 +124,15 @@ func (a *account) held(from, to quota.Day, except string) (sum span) {
 	return sum
 }
 
+// standing returns what counts against a limit on a day, without one upload's holds.
+func (a *account) standing(limit quota.Limit, day quota.Day, except string) (used, held span) {
+	if limit.IsStored() {
+		return a.total, a.held(quota.Day{}, quota.Day{}, except)
+	}
+	first := day.AddDays(1 - limit.Days)
+	return a.used(first, day), a.held(first, day, except)
+}
+
 func amountOf(u quota.Usage, unit quota.Unit) int64 {
 	if unit == quota.Files {
 		return u.Files
@@ -111,9 +144,8 @@ func amountOf(u quota.Usage, unit quota.Unit) int64 {
 func (a *account) fits(limits []quota.Limit, upload string, want quota.Usage, day, today quota.Day) (surely, maybe bool) {
 	surely, maybe = true, true
 	for _, limit := range limits {
-		for last := day; last.Sub(day) < limit.Days && !last.After(today); last = last.AddDays(1) {
-			first := last.AddDays(1 - limit.Days)
-			used, held := a.used(first, last), a.held(first, last, upload)
+		for last := day; last.Sub(day) < max(limit.Days, 1) && !last.After(today); last = last.AddDays(1) {
+			used, held := a.standing(limit, last, upload)
 			left := func(used, held quota.Usage) int64 {
 				return max(limit.Max-max(amountOf(used, limit.Unit), 0)-amountOf(held, limit.Unit), 0)
 			}

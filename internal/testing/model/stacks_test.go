@@ -17,9 +17,10 @@ import (
 
 // A stack is the stores of each process of a service.
 type stack struct {
-	name      string
-	processes int
-	scripts   bool
+	name        string
+	processes   int
+	scripts     bool
+	hidesTotals bool
 	// local, unless nil, opens the one store that all processes use. There is no Redis then.
 	local func(t *testing.T, dir string) quota.Store
 	build func(p *process) quota.Store
@@ -35,7 +36,8 @@ var stacks = []stack{
 	{name: "Redis", processes: 3, build: (*process).redis},
 	{name: "Redis with scripts", processes: 3, scripts: true, build: (*process).redis},
 	{name: "a wrapper", processes: 2, build: func(p *process) quota.Store { return unwrapping{p.redis()} }},
-	{name: "a wrapper without Unwrap", processes: 2, build: func(p *process) quota.Store { return hiding{p.redis()} }},
+	{name: "a wrapper without Unwrap", processes: 2, hidesTotals: true, build: func(p *process) quota.Store { return hiding{p.redis()} }},
+	{name: "another's store with totals", processes: 2, build: func(p *process) quota.Store { return onlyTotals{p.redis().(quota.TotalStore)} }},
 	{name: "offline", processes: 3, build: func(p *process) quota.Store { return p.offlineOver(p.redis()) }},
 	{name: "offline with scripts", processes: 2, scripts: true, build: func(p *process) quota.Store { return p.offlineOver(p.redis()) }},
 	{name: "one Switch", processes: 1, build: func(p *process) quota.Store { return p.switchTo(p.redis()) }},
@@ -46,6 +48,8 @@ var stacks = []stack{
 }
 
 type hiding struct{ quota.Store }
+
+type onlyTotals struct{ quota.TotalStore }
 
 type unwrapping struct{ quota.Store }
 
@@ -91,6 +95,7 @@ func (p *process) start() {
 	var err error
 	p.client, err = quota.New(store, &quota.Options{
 		Now: p.clock.Now, Limits: quotatest.Limits(p.limits...), IDWindow: quota.DefaultTTL, Logger: quotatest.Quiet,
+		KeepTotals: p.totals, UploadsOnly: p.uploadsOnly,
 	})
 	require.NoError(p, err)
 }
