@@ -44,7 +44,9 @@ type app struct {
 
 	// settings are those that each store is held to, as far as they are known.
 	settings settings.Settings
-	copies   bool // the command works on two stores that its arguments name
+	// hasCounting says that settings.Counting was read from a store.
+	hasCounting bool
+	copies      bool // the command works on two stores that its arguments name
 
 	// A service runs for long, and has its stores report to observer.
 	isService bool

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -75,10 +76,10 @@ func (a *app) explainLock(err error, how access) error {
 
 // joinHolder is useSettings for a store that another process holds. That has chosen the
 // TTL, and has recorded what there was to record.
-func (a *app) joinHolder(ctx context.Context, backend *storeurl.Backend) error {
+func (a *app) joinHolder(ctx context.Context, backend *storeurl.Backend, how access) error {
 	stored, err := settings.Read(ctx, backend.Records())
 	if err == nil {
-		err = settings.Settings{Zone: a.settings.Zone}.Compare(stored)
+		err = cmp.Or(settings.Settings{Zone: a.settings.Zone}.Compare(stored), a.followCounting(stored.Counting, how))
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", backend.URL, err)

@@ -83,7 +83,9 @@ func (a *app) connectWithLimits(cmd *cobra.Command, path string) (r standing.Rea
 	for _, warning := range r.File.Warnings() {
 		fmt.Fprintf(a.stderr, "Warning: %s.\n", text.Safe(warning))
 	}
-	r.Client, err = quota.New(r.Store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log, Limits: r.File.Limits})
+	opts := a.clientOptions()
+	opts.Limits = r.File.Limits
+	r.Client, err = quota.New(r.Store, opts)
 	return r, err
 }
 

@@ -76,7 +76,8 @@ func (j *serveJob) connectToEnforce(cmd *cobra.Command, limits string) (r standi
 		return r, err
 	}
 	r.Store = conn.store
-	opts := quota.Options{Location: j.zone, Now: j.now, IDWindow: j.api.idWindow, Logger: j.log, Observer: j.observer}
+	opts := j.clientOptions()
+	opts.IDWindow = j.api.idWindow
 	if limits == "" {
 		fmt.Fprintln(j.stderr, "Warning: without --limits, the API counts uploads and refuses none.")
 	} else {
@@ -88,7 +89,7 @@ func (j *serveJob) connectToEnforce(cmd *cobra.Command, limits string) (r standi
 		}
 		opts.Limits = r.File.Limits
 	}
-	r.Client, err = quota.New(r.Store, &opts)
+	r.Client, err = quota.New(r.Store, opts)
 	return r, err
 }
 

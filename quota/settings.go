@@ -20,47 +20,98 @@ import (
 // settingsTimeout keeps a dead shard from holding up the work on others.
 const settingsTimeout = time.Second
 
+// A settingsJob is a run of quota settings.
+type settingsJob struct {
+	*app
+	set      bool
+	counting settings.Counting
+}
+
 func (a *app) settingsCommand() *cobra.Command {
-	var set bool
+	j := &settingsJob{app: a}
 	cmd := &cobra.Command{
 		Use:   "settings",
-		Short: "Show or change the zone, TTL and date layout that a store has recorded",
-		Long: `Show the zone, TTL and date layout that a store has recorded. Commands use them unless told
-otherwise, and refuse another zone or layout.
+		Short: "Show or change the zone, TTL and way of counting that a store has recorded",
+		Long: `Show the zone, TTL, date layout and way of counting that a store has recorded. Commands use them
+unless told otherwise, and refuse another zone or layout.
 
---set records those that --tz and the URL's ttl and date_layout give. It converts no counter:
-after a change of zone or layout, reconcile the days that matter.`,
-		Example: "  quota settings\n  quota settings --set --tz Asia/Shanghai --store 'redis://localhost?ttl=90d'",
-		Args:    wantArgs(),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			url, err := a.parseStore()
-			if err != nil {
-				return err
-			}
-			given, how := url.Settings(), mustExist
-			if cmd.Flag("tz").Changed {
-				given.Zone = a.zone
-			}
-			if set && given == (settings.Settings{}) {
-				return usagef("--set needs --tz, or ttl or date_layout in the store's URL")
-			} else if set {
-				how = mayCreate
-			}
-			backend, err := a.openUnchecked(cmd.Context(), url, how)
-			if err == nil {
-				err = backend.Ping(cmd.Context())
-			}
-			if err == nil && set {
-				err = given.Record(cmd.Context(), backend.Records(), true)
-			}
-			if err != nil {
-				return err
-			}
-			return a.printSettings(cmd.Context(), backend)
-		},
+--set records those that the flags and the URL's ttl and date_layout give. It converts no counter:
+after a change of zone or layout, reconcile the days that matter.
+
+Upgrade every writer before you set --totals or --uploads-only, and restart them all afterwards.
+Then quota reconcile --totals seeds the totals with what users have stored so far.`,
+		Example: `  quota settings
+  quota settings --set --tz Asia/Shanghai --store 'redis://localhost?ttl=90d'
+  quota settings --set --totals --uploads-only`,
+		Args: wantArgs(),
+		RunE: func(cmd *cobra.Command, _ []string) error { return j.run(cmd) },
 	}
-	cmd.Flags().BoolVar(&set, "set", false, "record the settings that are given")
+	flags := cmd.Flags()
+	flags.BoolVar(&j.set, "set", false, "record the settings that are given")
+	flags.BoolVar(&j.counting.Totals, "totals", false, "keep a running total of what each user stores; --totals=false stops that")
+	flags.BoolVar(&j.counting.UploadsOnly, "uploads-only", false, "leave deletes out of the days; --uploads-only=false counts them again")
 	return cmd
+}
+
+func (j *settingsJob) run(cmd *cobra.Command) error {
+	ctx := cmd.Context()
+	url, err := j.parseStore()
+	if err != nil {
+		return err
+	}
+	given := url.Settings()
+	if cmd.Flag("tz").Changed {
+		given.Zone = j.zone
+	}
+	changesCounting := cmd.Flag("totals").Changed || cmd.Flag("uploads-only").Changed
+	how := mustExist
+	switch {
+	case !j.set && changesCounting:
+		return usagef("--totals and --uploads-only need --set")
+	case j.set && given == (settings.Settings{}) && !changesCounting:
+		return usagef("--set needs --tz, --totals or --uploads-only, or ttl or date_layout in the store's URL")
+	case j.set:
+		how = mayCreate
+	}
+	backend, err := j.openUnchecked(ctx, url, how)
+	if err == nil {
+		err = backend.Ping(ctx)
+	}
+	if err == nil && j.set {
+		err = given.Record(ctx, backend.Records(), true)
+	}
+	if err == nil && changesCounting {
+		err = j.changeCounting(cmd, backend)
+	}
+	if err != nil {
+		return err
+	}
+	return j.printSettings(ctx, backend)
+}
+
+// changeCounting leaves as it is what the flags do not name.
+func (j *settingsJob) changeCounting(cmd *cobra.Command, backend *storeurl.Backend) error {
+	stored, err := settings.Read(cmd.Context(), backend.Records())
+	if err != nil {
+		return err
+	}
+	if !cmd.Flag("totals").Changed {
+		j.counting.Totals = stored.Totals
+	}
+	if !cmd.Flag("uploads-only").Changed {
+		j.counting.UploadsOnly = stored.UploadsOnly
+	}
+	if j.counting == stored.Counting {
+		return nil
+	}
+	if err := j.counting.Record(cmd.Context(), backend.Records()); err != nil {
+		return err
+	}
+	fmt.Fprintln(j.stderr, "Restart each writer that is running: it counts as before until then.")
+	if j.counting.Totals && !stored.Totals {
+		fmt.Fprintln(j.stderr, "Then seed the totals with quota reconcile --totals, if users have stored anything already.")
+	}
+	return nil
 }
 
 func (a *app) printSettings(ctx context.Context, backend *storeurl.Backend) error {
@@ -72,7 +123,10 @@ func (a *app) printSettings(ctx context.Context, backend *storeurl.Backend) erro
 		Zone       string `json:"zone,omitempty"`
 		TTL        string `json:"ttl,omitempty"`
 		DateLayout string `json:"date_layout,omitempty"`
-	}{DateLayout: stored.DateLayout}
+
+		Totals      bool `json:"totals,omitempty"`
+		UploadsOnly bool `json:"uploads_only,omitempty"`
+	}{DateLayout: stored.DateLayout, Totals: stored.Totals, UploadsOnly: stored.UploadsOnly}
 	if stored.Zone != nil {
 		shown.Zone = stored.Zone.String()
 	}
@@ -89,6 +143,8 @@ func (a *app) printSettings(ctx context.Context, backend *storeurl.Backend) erro
 	if backend.URL.IsRedis() {
 		fmt.Fprintf(a.stdout, "date_layout  %s\n", text.Safe(cmp.Or(shown.DateLayout, none)))
 	}
+	state := map[bool]string{true: "on", false: "off"}
+	fmt.Fprintf(a.stdout, "totals       %s\nuploads_only %s\n", state[shown.Totals], state[shown.UploadsOnly])
 	return nil
 }
 
@@ -136,13 +192,14 @@ func (a *app) peekZone(ctx context.Context, url *storeurl.URL) *time.Location {
 // that is empty.
 func (a *app) useSettings(ctx context.Context, backend *storeurl.Backend, how access) (*storeurl.Backend, error) {
 	if backend.Held != nil {
-		return backend, a.joinHolder(ctx, backend)
+		return backend, a.joinHolder(ctx, backend, how)
 	}
-	brief, cancel := context.WithTimeout(ctx, settingsTimeout)
-	defer cancel()
 	url := backend.URL
-	stored, err := settings.Read(brief, backend.Records())
+	stored, err := a.readSettings(ctx, backend, how)
 	if errors.Is(err, quota.ErrUnavailable) {
+		if a.needsCounting(how) {
+			return nil, fmt.Errorf("%s: read its settings, which say whether it keeps totals and counts deletes: %w", url, err)
+		}
 		if how == mayCreate {
 			a.log.Warn("the store's settings cannot be read, so the command's own hold", "store", url, "zone", a.zone, "error", err)
 		}
@@ -155,11 +212,18 @@ func (a *app) useSettings(ctx context.Context, backend *storeurl.Backend, how ac
 	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", url, err)
 	}
-	isNew := how == mayCreate && stored == settings.Settings{} && backend.IsEmpty(ctx)
+	isNew := how == mayCreate && stored == settings.Settings{Counting: stored.Counting} && backend.IsEmpty(ctx)
 	if isNew {
 		stored.TTL = a.settings.TTL
 	} else if how == mayCreate {
 		given.WarnOfTTL(stored, a.log)
+	}
+	var takenOver settings.Counting
+	if isNew && stored.Counting == (settings.Counting{}) {
+		takenOver = a.settings.Counting
+	}
+	if err := a.followCounting(cmp.Or(stored.Counting, takenOver), how); err != nil {
+		return nil, fmt.Errorf("%s: %w", url, err)
 	}
 	a.settings.TTL = cmp.Or(a.settings.TTL, given.TTL, stored.TTL)
 
@@ -174,13 +238,44 @@ func (a *app) useSettings(ctx context.Context, backend *storeurl.Backend, how ac
 		}
 	}
 	if isNew {
-		return backend, a.recordSettings(ctx, backend)
+		return backend, a.recordSettings(ctx, backend, takenOver)
 	}
 	return backend, nil
 }
 
-func (a *app) recordSettings(ctx context.Context, backend *storeurl.Backend) error {
+// needsCounting reports whether the command is to write, and has yet to learn how. A guess
+// would leave a total short for good, or count deletes in days that should have none.
+func (a *app) needsCounting(how access) bool {
+	return !a.hasCounting && (how == mayCreate || a.command == "reconcile")
+}
+
+// readSettings gives up soon, unless the command cannot do without them.
+func (a *app) readSettings(ctx context.Context, backend *storeurl.Backend, how access) (settings.Settings, error) {
+	if !a.needsCounting(how) {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, settingsTimeout)
+		defer cancel()
+	}
+	return settings.Read(ctx, backend.Records())
+}
+
+// followCounting counts as the command's first store does. Another that it writes to must
+// have the same settings.
+func (a *app) followCounting(stored settings.Counting, how access) error {
+	switch {
+	case !a.hasCounting:
+		a.settings.Counting = stored
+		a.hasCounting = true
+	case how == mayCreate && stored != a.settings.Counting:
+		return fmt.Errorf("%w: it has %s, and the first store has %s; make them the same with quota settings --set",
+			quota.ErrSettings, stored.Flags(), a.settings.Flags())
+	}
+	return nil
+}
+
+func (a *app) recordSettings(ctx context.Context, backend *storeurl.Backend, takenOver settings.Counting) error {
 	ours := backend.Settings()
+	ours.Counting = takenOver
 	if ours.Zone = a.settings.Zone; a.copies {
 		ours.TTL = backend.URL.Settings().TTL
 	}
@@ -194,7 +289,7 @@ func (a *app) recordSettings(ctx context.Context, backend *storeurl.Backend) err
 	a.closers = append(a.closers, func() error {
 		ctx := context.WithoutCancel(ctx)
 		if !shared && backend.IsEmpty(ctx) {
-			return settings.Forget(ctx, backend.Records())
+			return ours.Forget(ctx, backend.Records())
 		}
 		return nil
 	})

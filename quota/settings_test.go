@@ -30,7 +30,7 @@ func TestACommandTakesTheSettingsOfTheService(t *testing.T) {
 	assert.Contains(t, c.exits(exitFailed, "add", "bob", "--store", url+"?date_layout=20060102").stderr, "quota settings --set")
 
 	c.ok("migrate", url, c.leveldb("copy"))
-	assert.Equal(t, "zone         Asia/Shanghai\nttl          90d\n", c.ok("settings", "--store", c.leveldb("copy")))
+	assert.Equal(t, "zone         Asia/Shanghai\nttl          90d\ntotals       off\nuploads_only off\n", c.ok("settings", "--store", c.leveldb("copy")))
 	c.ok("add", "utc")
 	assert.Contains(t, c.exits(exitFailed, "migrate", "--add", c.leveldb("data"), url).stderr, "Asia/Shanghai, not UTC")
 	assert.Contains(t, c.exits(exitFailed, "add", "utc", "--mirror", url).stderr, "Asia/Shanghai, not UTC")
@@ -66,4 +66,35 @@ func TestARunThatCountsNothingRecordsNothing(t *testing.T) {
 	c.ok("ingest", c.file("empty.csv", "user,day,bytes\n"))
 	c.ok("add", "alice", "--tz", "Asia/Shanghai")
 	assert.Contains(t, c.ok("settings"), "Asia/Shanghai")
+}
+
+func TestTheWayOfCountingIsSetOneFlagAtATime(t *testing.T) {
+	c := newCLI(t)
+	c.exits(exitUsage, "settings", "--totals")
+	assert.Contains(t, c.exits(exitDone, "settings", "--set", "--totals").stderr, "quota reconcile --totals")
+	assert.JSONEq(t, `{"totals": true, "uploads_only": true}`, c.ok("settings", "--set", "--uploads-only", "--json"))
+
+	c.ok("ingest", c.file("empty.csv", "user,day,bytes\n"))
+	assert.Contains(t, c.ok("settings"), "totals       on\nuploads_only on\n", "a run that counts nothing leaves them")
+
+	c.ok("add", "alice", "--bytes", "500", "--tz", "Asia/Shanghai")
+	assert.Contains(t, c.ok("add", "alice", "--files=-1", "--bytes=-200"), "500 B")
+	assert.JSONEq(t, `{"zone": "Asia/Shanghai", "ttl": "30d", "totals": true}`, c.ok("settings", "--set", "--uploads-only=false", "--json"))
+}
+
+func TestASecondStoreCountsAsTheFirstDoes(t *testing.T) {
+	c := newCLI(t)
+	c.ok("settings", "--set", "--totals")
+	c.ok("add", "alice", "--mirror", c.leveldb("mirror"))
+	c.ok("migrate", c.leveldb("data"), c.leveldb("copy"))
+	for _, name := range []string{"mirror", "copy"} {
+		assert.Contains(t, c.ok("settings", "--store", c.leveldb(name)), "totals       on", name)
+	}
+
+	other := c.leveldb("other")
+	c.ok("add", "bob", "--store", other)
+	const differs = "it has --totals=false --uploads-only=false, and the first store has --totals=true"
+	assert.Contains(t, c.exits(exitFailed, "add", "alice", "--mirror", other).stderr, differs)
+	assert.Contains(t, c.exits(exitFailed, "migrate", "--add", c.leveldb("data"), other).stderr, differs)
+	c.exits(exitFailed, "add", "alice", "--store", other, "--mirror", c.leveldb("copy"))
 }

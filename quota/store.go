@@ -52,8 +52,16 @@ func (a *app) connect(ctx context.Context, how access) (*connection, error) {
 	} else if err := a.addMirror(ctx, c, mirror); err != nil {
 		return nil, err
 	}
-	c.client, err = quota.New(c.store, &quota.Options{Location: a.zone, Now: a.now, Logger: a.log, Observer: a.observer})
+	c.client, err = quota.New(c.store, a.clientOptions())
 	return c, err
+}
+
+// clientOptions are those of every client that the command makes, once it has opened its store.
+func (a *app) clientOptions() *quota.Options {
+	return &quota.Options{
+		Location: a.zone, KeepTotals: a.settings.Totals, UploadsOnly: a.settings.UploadsOnly,
+		Now: a.now, Logger: a.log, Observer: a.observer,
+	}
 }
 
 // addMirror makes c's store a Switch, unless a process that holds either store has one.

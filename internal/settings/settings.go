@@ -42,6 +42,11 @@ type Settings struct {
 // store that an earlier release has set up.
 type Counting struct{ Totals, UploadsOnly bool }
 
+// Flags returns those of quota settings --set that give c.
+func (c Counting) Flags() string {
+	return fmt.Sprintf("--totals=%t --uploads-only=%t", c.Totals, c.UploadsOnly)
+}
+
 // Record replaces what the store has.
 func (c Counting) Record(ctx context.Context, store driver.RecordStore) error {
 	values := map[bool]string{true: on}
@@ -123,9 +128,14 @@ func (s Settings) Record(ctx context.Context, store driver.RecordStore, replace 
 	return nil
 }
 
-// Forget removes a store's settings.
-func Forget(ctx context.Context, store driver.RecordStore) (err error) {
-	for _, name := range []string{zoneRecord, ttlRecord, layoutRecord, totalsRecord, uploadsOnlyRecord} {
+// Forget undoes Record. It leaves a Counting that s does not have, which someone has set
+// on purpose.
+func (s Settings) Forget(ctx context.Context, store driver.RecordStore) (err error) {
+	names := []string{zoneRecord, ttlRecord, layoutRecord}
+	if s.Counting != (Counting{}) {
+		names = append(names, totalsRecord, uploadsOnlyRecord)
+	}
+	for _, name := range names {
 		err = cmp.Or(err, store.PutRecord(ctx, name, "", true))
 	}
 	return err

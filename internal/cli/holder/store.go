@@ -41,6 +41,7 @@ type Store struct {
 var (
 	_ quota.ShareStore    = (*Store)(nil)
 	_ quota.ProgressStore = (*Store)(nil)
+	_ quota.TotalStore    = (*Store)(nil)
 )
 
 // Dial asks the holder of dir to describe itself.
@@ -153,6 +154,9 @@ func (s *Store) CorrectedWithin(ctx context.Context, keys []quota.Key, age time.
 	return r.Corrected, err
 }
 
+// KeepsTotals implements [quota.TotalStore]: totals are read and corrected like days.
+func (*Store) KeepsTotals() bool { return true }
+
 var errHoldersAlone = fmt.Errorf("%w: only the process that holds the folder can do this", errors.ErrUnsupported)
 
 // Add is not supported.
@@ -163,6 +167,16 @@ func (*Store) Add(context.Context, quota.Write) quota.Result {
 // Apply is not supported.
 func (*Store) Apply(_ context.Context, writes []quota.Write) []quota.Result {
 	return slices.Repeat([]quota.Result{{Err: errHoldersAlone}}, len(writes))
+}
+
+// AddWithTotal is not supported.
+func (*Store) AddWithTotal(context.Context, quota.TotalWrite) quota.TotalResult {
+	return quota.TotalResult{Result: quota.Result{Err: errHoldersAlone}}
+}
+
+// ApplyWithTotals is not supported.
+func (s *Store) ApplyWithTotals(ctx context.Context, writes []quota.TotalWrite) []quota.TotalResult {
+	return driver.Map(writes, func(w quota.TotalWrite) quota.TotalResult { return s.AddWithTotal(ctx, w) })
 }
 
 // Reserve is not supported.

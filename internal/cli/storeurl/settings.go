@@ -49,7 +49,8 @@ func (b *Backend) IsEmpty(ctx context.Context) bool {
 	defer cancel()
 	found := errors.New("it has one")
 	if b.Redis == nil {
-		return b.Store.Scan(ctx, quota.Day{}, quota.Day{}, func([]quota.Counter) error { return found }) == nil
+		stop := func([]quota.Counter) error { return found }
+		return b.Store.Scan(ctx, quota.Day{}, quota.Day{}, stop) == nil && b.Store.Scan(ctx, quota.TotalDay(), quota.TotalDay(), stop) == nil
 	}
 	pipe := redispipe.New(goredis.Wrap(b.Redis), redispipe.Options{Logger: slog.New(slog.DiscardHandler)})
 	defer pipe.Close()

@@ -14,7 +14,7 @@ import (
 // settingsTimeout keeps a dead shard from holding up the readings on others.
 const settingsTimeout = time.Second
 
-// A Follower gives a long-running process readers that keep to the zone and TTL
+// A Follower gives a long-running process readers that keep to the zone, TTL and totals
 // that the store has recorded. The first writer records them, which may be after
 // the process has started. A Follower is safe for concurrent use.
 type Follower struct {
@@ -45,7 +45,7 @@ func (f *Follower) Reader(ctx context.Context) (Reader, error) {
 	if err != nil {
 		return latest.reader, err
 	}
-	if sameName(recorded.Zone, latest.recorded.Zone) && recorded.TTL == latest.recorded.TTL {
+	if sameName(recorded.Zone, latest.recorded.Zone) && recorded.TTL == latest.recorded.TTL && recorded.Counting == latest.recorded.Counting {
 		return latest.reader, nil
 	}
 	reader, err := f.own.with(recorded)
@@ -77,22 +77,35 @@ func readSettings(ctx context.Context, store quota.Store) (settings.Settings, er
 // Zone returns the zone whose days r reads.
 func (r Reader) Zone() *time.Location { return r.Client.Now().Location() }
 
-// with returns r in the recorded zone, and with the recorded TTL if that is longer.
-func (r Reader) with(recorded settings.Settings) (other Reader, err error) {
+// KeepsTotals reports whether the store has running totals to show.
+func (r Reader) KeepsTotals() bool { return r.Client.KeepsTotals() || r.recorded.Totals }
+
+// UploadsOnly reports whether the days leave deletes out.
+func (r Reader) UploadsOnly() bool { return r.Client.UploadsOnly() || r.recorded.UploadsOnly }
+
+// with returns r in the recorded zone, with the recorded TTL if that is longer, and with
+// totals if they are recorded.
+func (r Reader) with(recorded settings.Settings) (_ Reader, err error) {
+	r.recorded = recorded.Counting
 	zone := r.Zone()
 	if (settings.Settings{Zone: zone}).Compare(recorded) != nil {
 		zone = recorded.Zone
 	}
-	// Limits in code come through the client, which holds them to its own TTL.
-	if zone == r.Zone() && (recorded.TTL <= r.Store.TTL() || r.File == nil) {
+	// Limits in code come through the client, which holds them to its own options.
+	canEnforceMore := recorded.TTL > r.Store.TTL() || r.KeepsTotals() != r.Client.KeepsTotals()
+	if zone == r.Zone() && (!canEnforceMore || r.File == nil) {
 		return r, nil
 	}
 	limits := r.limitsInCode
 	if r.File != nil {
 		limits = r.File.Limits
 	}
-	other = Reader{Store: withTTL{r.Store, max(r.Store.TTL(), recorded.TTL)}, File: r.File}
-	other.Client, err = quota.New(other.Store, &quota.Options{Location: zone, Now: r.Client.Now, Logger: slog.New(slog.DiscardHandler), Limits: limits})
+	other := r
+	other.Store = withTTL{r.Store, max(r.Store.TTL(), recorded.TTL)}
+	other.Client, err = quota.New(other.Store, &quota.Options{
+		Location: zone, KeepTotals: r.KeepsTotals(), UploadsOnly: r.UploadsOnly(),
+		Now: r.Client.Now, Logger: slog.New(slog.DiscardHandler), Limits: limits,
+	})
 	return other, err
 }
 

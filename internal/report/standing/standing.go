@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/settings"
 	"github.com/quota/quota/limitsfile"
 )
 
@@ -25,6 +26,8 @@ type Reader struct {
 	Store  quota.Store // that of Client
 	// File, if not nil, has the words for Client's limits.
 	File *limitsfile.File
+
+	recorded settings.Counting // as a Follower last saw it
 }
 
 // A Limit is how a user stands against one limit.
