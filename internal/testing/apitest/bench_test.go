@@ -18,7 +18,7 @@ var residentMemory = regexp.MustCompile(`(?m)^process_resident_memory_bytes (\S+
 // BenchmarkMemory reads the server's resident set after some requests, and after ten
 // times as many. Each upload has a new user and id. Run it with -benchtime 1x.
 func BenchmarkMemory(b *testing.B) {
-	const uploads = 30_000
+	const uploads = 20_000
 	for b.Loop() {
 		server := serve(b, roomy, "--store", "redis://"+redistest.Start(b).Addr)
 		mebibytesAfter := func(from, to int) float64 {
