@@ -28,26 +28,49 @@ type Result struct {
 // that fails does not fail the others. The error is that of the first failed
 // event, or of the first whose outcome is unknown if there is one.
 func (c *Client) Apply(ctx context.Context, events []Event) ([]Result, error) {
-	return c.apply(ctx, events, c.opts.IDWindow)
+	return c.apply(ctx, len(events), c.splitEach(events), c.opts.IDWindow)
 }
 
 // Import is Apply for events that may come again after a long time, like the
 // rows of a file. Their ids are remembered as long as their counters live.
 func (c *Client) Import(ctx context.Context, events []Event) ([]Result, error) {
-	return c.apply(ctx, events, 0)
+	return c.apply(ctx, len(events), c.splitEach(events), 0)
+}
+
+// A SplitEvent adds its Delta to its day, and Running to the user's running total. It is
+// for a caller who knows more than [Options.UploadsOnly] can tell from the sign: that a file
+// was restored and not uploaded, or which part of a sum was deletes.
+type SplitEvent struct {
+	Event
+	Running Usage // ignored without [Options.KeepTotals]
+}
+
+// ApplySplit is Apply for events that say what goes to the day, and what to the total.
+func (c *Client) ApplySplit(ctx context.Context, events []SplitEvent) ([]Result, error) {
+	return c.apply(ctx, len(events), func(i int) SplitEvent { return events[i] }, c.opts.IDWindow)
+}
+
+// ImportSplit is the same for Import.
+func (c *Client) ImportSplit(ctx context.Context, events []SplitEvent) ([]Result, error) {
+	return c.apply(ctx, len(events), func(i int) SplitEvent { return events[i] }, 0)
+}
+
+func (c *Client) splitEach(events []Event) func(i int) SplitEvent {
+	return func(i int) SplitEvent { return SplitEvent{events[i], events[i].Delta} }
 }
 
 // Store returns the store that the client was made with.
 func (c *Client) Store() Store { return c.store }
 
-func (c *Client) apply(ctx context.Context, events []Event, idWindow time.Duration) (results []Result, err error) {
+func (c *Client) apply(ctx context.Context, n int, event func(i int) SplitEvent, idWindow time.Duration) (results []Result, err error) {
 	defer c.opts.Observer.end("apply", c.opts.Observer.begin(), &err)
-	results = make([]Result, len(events))
-	writes := make([]Write, len(events))
-	pending := make([]int, 0, len(events))
+	results = make([]Result, n)
+	writes := make([]TotalWrite, n)
+	pending := make([]int, 0, n)
 	today, ended := c.Today(), ctx.Err()
-	for i, e := range events {
-		w := Write{Key: Key{e.User, today}, Delta: e.Delta, ID: e.ID, IDWindow: idWindow}
+	for i := range n {
+		e := event(i)
+		w := TotalWrite{Write{Key: Key{e.User, today}, Delta: c.dayPart(e.Delta), ID: e.ID, IDWindow: idWindow}, e.Running}
 		if !e.At.IsZero() {
 			w.Day = DayOf(e.At.In(c.opts.Location))
 		}
@@ -64,9 +87,9 @@ func (c *Client) apply(ctx context.Context, events []Event, idWindow time.Durati
 
 // applyRound sends the first pending write with each id. It returns the repeats
 // that differ from that write in a way that its result does not answer.
-func (c *Client) applyRound(ctx context.Context, writes []Write, results []Result, pending []int) (again []int) {
+func (c *Client) applyRound(ctx context.Context, writes []TotalWrite, results []Result, pending []int) (again []int) {
 	var (
-		batch    = make([]Write, 0, len(pending))
+		batch    = make([]int, 0, len(pending)) // positions in writes
 		position = make([]int, len(pending))
 		firsts   map[UserID]int
 	)
@@ -83,12 +106,12 @@ func (c *Client) applyRound(ctx context.Context, writes []Write, results []Resul
 			firsts[UserID{w.User, w.ID}] = len(batch)
 		}
 		position[n] = len(batch)
-		batch = append(batch, w)
+		batch = append(batch, i)
 	}
 
-	outcome, next := c.writeAll(ctx, batch), 0
+	outcome, next := c.writeAll(ctx, writes, batch), 0
 	for n, i := range pending {
-		result, first := outcome[position[n]], batch[position[n]]
+		result, first := outcome[position[n]], writes[batch[position[n]]]
 		switch {
 		case position[n] == next:
 			next++

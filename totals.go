@@ -114,15 +114,13 @@ func (c *Client) write(ctx context.Context, w Write) TotalResult {
 	return c.totals.AddWithTotal(ctx, c.split(w))
 }
 
-// writeAll is write for events, which have no holds.
-func (c *Client) writeAll(ctx context.Context, writes []Write) []Result {
-	switch {
-	case c.totals != nil:
-		return driver.Map(c.totals.ApplyWithTotals(ctx, driver.Map(writes, c.split)), func(r TotalResult) Result { return r.Result })
-	case c.opts.UploadsOnly:
-		writes = driver.Map(writes, func(w Write) Write { return c.split(w).Write })
+// writeAll counts the writes at some positions. They have no holds.
+func (c *Client) writeAll(ctx context.Context, writes []TotalWrite, positions []int) []Result {
+	if c.totals == nil {
+		return c.store.Apply(ctx, driver.Map(positions, func(i int) Write { return writes[i].Write }))
 	}
-	return c.store.Apply(ctx, writes)
+	results := c.totals.ApplyWithTotals(ctx, driver.Map(positions, func(i int) TotalWrite { return writes[i] }))
+	return driver.Map(results, func(r TotalResult) Result { return r.Result })
 }
 
 // plainTotals is plainHolds for a store that keeps totals.

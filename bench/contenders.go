@@ -6,6 +6,7 @@ import "time"
 const (
 	addPlain       = "quota Add"
 	addZipf        = "quota Add, Zipf"
+	addTotals      = "quota Add, KeepTotals"
 	addScripts     = "quota Add, scripts"
 	addAlone       = "quota Add, one caller"
 	addAloneCtx    = "quota Add, one caller, cancellable"
@@ -41,6 +42,7 @@ func contenders() []contender {
 	return []contender{
 		{name: rawSocket, open: openRawSocket, charted: true},
 		{name: addPlain, open: openAdd(false), charted: true},
+		{name: addTotals, open: openAddWithTotals},
 		{name: rueidisMulti, open: openRueidis, charted: true},
 		{name: addZipf, open: openAdd(false), zipf: true, charted: true},
 		{name: rueidisZipf, open: openRueidis, zipf: true, charted: true},
@@ -84,6 +86,7 @@ type comparison struct {
 var comparisons = []comparison{
 	{addPlain, rueidisMulti, 1.1},
 	{addZipf, rueidisZipf, 1.5},
+	{addTotals, addPlain, 0.5},
 	{addPlain, rawSocket, 0},
 	{addPlain, autoPipeline, 0},
 	{addPlain, separate, 18},

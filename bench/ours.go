@@ -29,6 +29,11 @@ func openAdd(scripts bool) func(stage) trial {
 	}
 }
 
+func openAddWithTotals(s stage) trial {
+	client := s.client(s.store(false), quota.Options{KeepTotals: true})
+	return trial{adding(client), s.warmUp(client)}
+}
+
 // openFirstAdd has few writes to a counter that the process has seen, so nearly
 // all send EXPIRE.
 func openFirstAdd(s stage) trial {

@@ -23,7 +23,7 @@ type record struct {
 
 // An event is what a record, or a sum of rows, does to one counter.
 type event struct {
-	quota.Event
+	quota.SplitEvent
 	// former, unless empty, is the id that it has where events count one by one,
 	// as they did in the first release.
 	former string

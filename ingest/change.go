@@ -51,6 +51,8 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	}
 	if d.opts.UploadsOnly && c.after == nil {
 		d.noteRemoval(c, at)
+	}
+	if d.reading.UploadsOnly && c.after == nil {
 		b.skip(SkipDelete)
 		return nil
 	}
@@ -61,26 +63,11 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	if err != nil {
 		return err
 	}
-	debit, credit := before.Event, after.Event
-	if debit.User == credit.User && (d.opts.UploadsOnly || quota.DayOf(debit.At) == quota.DayOf(credit.At)) {
-		credit.Delta, err = credit.Delta.Sub(debit.Delta)
-		debit.Delta = quota.Usage{}
-	} else {
-		debit.Delta, err = quota.Usage{}.Sub(debit.Delta)
-	}
+	sides, why, err := d.sidesOf(c, before, after)
 	if err != nil {
 		return err
 	}
-
-	var none quota.Usage
-	why := SkipUnchanged
-	switch {
-	case d.opts.UploadsOnly && (debit.Delta != none || credit.Delta.Files < 0 || credit.Delta.Bytes < 0):
-		why, debit.Delta, credit.Delta = SkipDelete, none, quota.Usage{Files: max(credit.Delta.Files, 0), Bytes: max(credit.Delta.Bytes, 0)}
-	case before.skip == table.Filtered || after.skip == table.Filtered:
-		why = SkipFiltered
-	}
-	if debit.Delta == none && credit.Delta == none {
+	if isNothing(sides[0]) && isNothing(sides[1]) {
 		b.skip(why)
 		return nil
 	}
@@ -88,16 +75,57 @@ func (d *decoder) addChange(b *batch, c *change) error {
 	if !d.checking {
 		id = d.identify(c, at)
 	}
-	for i, side := range [...]*quota.Event{&debit, &credit} {
-		if side.Delta == none {
+	for i, side := range sides {
+		if isNothing(side) {
 			continue
 		}
 		e := b.add()
-		if e.Event = *side; !d.checking {
+		if e.SplitEvent = side; !d.checking {
 			d.name(e, id, i == 0)
 		}
 	}
 	return nil
+}
+
+func isNothing(e quota.SplitEvent) bool {
+	return e.Delta == quota.Usage{} && e.Running == quota.Usage{}
+}
+
+// sidesOf returns the debit and the credit of a change, and the reason to give if both are nothing.
+func (d *decoder) sidesOf(c *change, before, after worth) (sides [2]quota.SplitEvent, why Skip, err error) {
+	why = SkipUnchanged
+	if before.skip == table.Filtered || after.skip == table.Filtered {
+		why = SkipFiltered
+	}
+	debit, credit, err := d.net(before.Event, after.Event)
+	sides = [2]quota.SplitEvent{{Event: debit, Running: debit.Delta}, {Event: credit, Running: credit.Delta}}
+	if err != nil || !d.opts.UploadsOnly {
+		return sides, why, err
+	}
+
+	debit, credit, err = d.net(d.earlierVersion(c, before, after).Event, after.Event)
+	uploaded := quota.Usage{Files: max(credit.Delta.Files, 0), Bytes: max(credit.Delta.Bytes, 0)}
+	if debit.Delta != (quota.Usage{}) || uploaded != credit.Delta {
+		why = SkipDelete
+	}
+	sides[0].Delta, sides[1].Delta = quota.Usage{}, uploaded
+	if d.reading.UploadsOnly {
+		sides[0].Running, sides[1].Running = quota.Usage{}, uploaded
+	}
+	return sides, why, err
+}
+
+// net returns the events that take one worth away and add another. If both are of one
+// counter, or only their difference matters, the credit has that.
+func (d *decoder) net(before, after quota.Event) (debit, credit quota.Event, err error) {
+	debit, credit = before, after
+	if before.User == after.User && (d.opts.UploadsOnly || quota.DayOf(before.At) == quota.DayOf(after.At)) {
+		debit.Delta = quota.Usage{}
+		credit.Delta, err = after.Delta.Sub(before.Delta)
+	} else {
+		debit.Delta, err = quota.Usage{}.Sub(before.Delta)
+	}
+	return debit, credit, err
 }
 
 // worths returns what the row counted for before a change, and after it.
@@ -108,18 +136,27 @@ func (d *decoder) worths(c *change, at time.Time) (before, after worth, err erro
 	if after, err = d.worth(c, c.after, at); err != nil {
 		return before, after, err
 	}
-	switch {
-	case c.before == nil && d.opts.UploadsOnly && c.entry != "" && c.entry == d.removed.entry:
-		before = d.removed.worth
-	case c.before == nil && d.opts.UploadsOnly && d.delivery.KeyChange: // The delete is in another partition.
-		before = after
-	case c.before != nil && c.after != nil && !after.deleted && (before.User != after.User || before.Delta != after.Delta):
+	if c.before != nil && c.after != nil && !after.deleted && (before.User != after.User || before.Delta != after.Delta) {
 		d.delivery.Signs.sawRewrite(at)
 	}
 	return before, after, nil
 }
 
-// A removal is the last delete that was ignored. Debezium sends an update of a primary
+// earlierVersion returns what the file of a change had been uploaded as, even if its row
+// was deleted in between.
+func (d *decoder) earlierVersion(c *change, before, after worth) worth {
+	switch {
+	case c.before == nil && c.entry != "" && c.entry == d.removed.entry:
+		return d.removed.worth
+	case c.before == nil && d.delivery.KeyChange: // The delete is in another partition.
+		return after
+	case before.deleted:
+		return after
+	}
+	return before
+}
+
+// A removal is the last delete, where only uploads count. Debezium sends an update of a primary
 // key as a delete and an insert, and that insert is no upload.
 type removal struct {
 	entry string

@@ -26,7 +26,7 @@ const (
 // A sender counts the groups of one run.
 type sender struct {
 	*Ingester
-	write    func(context.Context, []quota.Event) ([]quota.Result, error)
+	write    func(context.Context, []quota.SplitEvent) ([]quota.Result, error)
 	patience time.Duration // zero has no end
 	timing   timing
 

@@ -118,7 +118,7 @@ func (d *decoder) locate(c *change) {
 func (d *decoder) setDebeziumImages(c *change, op string, before, after table.Cell) error {
 	if op != "c" {
 		d.before = before.Members(d.before)
-		needed := op == "u" || !d.opts.UploadsOnly
+		needed := op == "u" || !d.reading.UploadsOnly
 		if c.before = d.before; needed && (!before.IsObject() || d.onlyKey(c.before, op)) {
 			return missingImage(c.fullImage)
 		}

@@ -212,8 +212,16 @@ func (d *decoder) addRow(b *batch, row *table.Row, id string) error {
 	if err != nil && !row.Deleted.IsZero() {
 		return err
 	}
+	uploaded := row.Usage
+	if d.opts.UploadsOnly {
+		uploaded = quota.Usage{Files: max(row.Files, 0), Bytes: max(row.Bytes, 0)}
+	}
+	if uploaded != row.Usage && uploaded != (quota.Usage{}) {
+		return table.ErrNetted
+	}
 	upload := b.add()
-	upload.User, upload.At, upload.Delta, upload.ID = row.User, row.At, row.Usage, row.ID
+	upload.Event = quota.Event{User: row.User, At: row.At, Delta: uploaded, ID: row.ID}
+	upload.Running = row.Usage
 	if upload.unnamed = row.ID == ""; upload.unnamed {
 		upload.ID = withBorrowed(id, row.Borrowed)
 	}
@@ -222,7 +230,10 @@ func (d *decoder) addRow(b *batch, row *table.Row, id string) error {
 	}
 	deletion := b.add()
 	*deletion = *upload
-	deletion.Delta = debit
+	deletion.Delta, deletion.Running = debit, debit
+	if d.opts.UploadsOnly {
+		deletion.Delta = quota.Usage{}
+	}
 	if !d.opts.UploadDay {
 		deletion.At = row.Deleted.Start(d.reading.Location)
 	}

@@ -70,7 +70,7 @@ func (f *feed) change(change func()) {
 
 // importer returns a sender for files or a stream.
 func (in *Ingester) importer(timing timing) *sender {
-	return &sender{Ingester: in, write: in.client.Import, patience: in.opts.RetryFor, timing: timing}
+	return &sender{Ingester: in, write: in.client.ImportSplit, patience: in.opts.RetryFor, timing: timing}
 }
 
 // run counts what produce emits.

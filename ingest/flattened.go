@@ -23,7 +23,7 @@ func (d *decoder) isFlattened(row table.Object, schema table.Cell) bool {
 		return true
 	}
 	d.schema.load(schema)
-	return strings.HasSuffix(d.schema.name, ".Value") && !d.opts.UploadsOnly
+	return strings.HasSuffix(d.schema.name, ".Value") && !d.reading.UploadsOnly
 }
 
 // recentRows is how many a versions has room for.

@@ -40,7 +40,7 @@ type group struct {
 
 // An entry is an event. Its strings follow each other in the group's text.
 type entry struct {
-	delta                   quota.Usage
+	delta, running          quota.Usage
 	seconds, line, number   int64
 	nanos, summed           int32
 	source, owner           int32
@@ -92,7 +92,7 @@ func (g *group) add(b *batch) {
 			g.sources = append(g.sources, from)
 		}
 		g.entries = append(g.entries, entry{
-			delta: e.Delta, seconds: e.At.Unix(), nanos: int32(e.At.Nanosecond()), summed: e.summed,
+			delta: e.Delta, running: e.Running, seconds: e.At.Unix(), nanos: int32(e.At.Nanosecond()), summed: e.summed,
 			line: int64(r.line), number: b.first + int64(e.origin),
 			source: int32(len(g.sources) - 1), owner: g.countFor(e.User), start: len(g.text),
 			user: int32(len(e.User)), id: int32(len(e.ID)), former: int32(len(e.former)), input: int32(len(r.text)),
@@ -141,10 +141,8 @@ func (g *group) events(events []event, positions []int32) []event {
 		e, start := &g.entries[at], text.Len()
 		text.Write(g.text[e.start : e.start+int(e.user+e.id+e.former)])
 		own := text.String()[start:]
-		events = append(events, event{
-			Event:  quota.Event{User: own[:e.user], At: time.Unix(e.seconds, int64(e.nanos)).In(g.location), Delta: e.delta, ID: own[e.user : e.user+e.id]},
-			former: own[e.user+e.id:], origin: at, summed: e.summed,
-		})
+		forDay := quota.Event{User: own[:e.user], At: time.Unix(e.seconds, int64(e.nanos)).In(g.location), Delta: e.delta, ID: own[e.user : e.user+e.id]}
+		events = append(events, event{SplitEvent: quota.SplitEvent{Event: forDay, Running: e.running}, former: own[e.user+e.id:], origin: at, summed: e.summed})
 	}
 	return events
 }

@@ -59,7 +59,7 @@ func (d *decoder) worth(c *change, image table.Object, at time.Time) (worth, err
 
 func (d *decoder) readImage(c *change, image table.Object, at time.Time) (table.Row, error) {
 	mapper, cells, err := d.images.Bind(image)
-	if name := d.reading.Columns[table.Deleted]; err == nil && name != "" && !mapper.Has(table.Deleted) && !d.opts.UploadsOnly {
+	if name := d.reading.Columns[table.Deleted]; err == nil && name != "" && !mapper.Has(table.Deleted) && !d.reading.UploadsOnly {
 		err = fmt.Errorf("--columns names %q, which the row lacks", name)
 	}
 	if err != nil {

@@ -89,7 +89,8 @@ type Options struct {
 	// column's name, or else the client's.
 	SourceLocation *time.Location
 	// UploadsOnly never takes anything off a counter. It ignores deletes, soft
-	// deletes and their undoing, and counts a resize only if the file grows.
+	// deletes and their undoing, and counts a resize only if the file grows. It is on if
+	// the client's is. If the client keeps totals, those still get every change.
 	UploadsOnly bool
 	// DryRun never calls the store. The summary is then what an empty store would
 	// have counted, and [Ingester.Explain] has the first events.
@@ -156,9 +157,15 @@ func New(client *quota.Client, opts *Options) (*Ingester, error) {
 	if opts != nil {
 		in.opts = *opts
 	}
+	in.opts.UploadsOnly = in.opts.UploadsOnly || client.UploadsOnly()
 	var err error
 	if in.reading, err = in.opts.reading(client.Now().Location()); err != nil {
 		return nil, err
+	}
+	// From here on, opts says what the days count, and reading whether deletes are read at all.
+	if in.opts.UploadsOnly && client.KeepsTotals() {
+		in.reading.UploadsOnly = false
+		in.reading.Notes.Assume(notes.Deletes, "they lower the running totals, and leave the days alone")
 	}
 	in.opts.RetryFor = cmp.Or(in.opts.RetryFor, defaultRetryFor)
 	in.opts.Logger = cmp.Or(in.opts.Logger, slog.Default())

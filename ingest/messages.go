@@ -53,7 +53,7 @@ func (in *Ingester) Deliver(ctx context.Context, messages []Delivery) error {
 	if err != nil {
 		return err
 	}
-	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, g)
+	return (&sender{Ingester: in, write: in.client.ApplySplit}).count(ctx, g)
 }
 
 func (in *Ingester) decodeMessages(ctx context.Context, messages []Delivery) (*group, error) {

@@ -38,24 +38,31 @@ type recounter struct {
 
 // write sends an event of a corrected counter with no amount. That tells whether the
 // store had lost it, and leaves its id, so that no later delivery counts either.
-func (r recounter) write(ctx context.Context, events []quota.Event) ([]quota.Result, error) {
-	keys := make([]quota.Key, len(events))
-	for i, e := range events {
-		keys[i] = quota.Key{User: e.User, Day: quota.DayOf(e.At)}
+func (r recounter) write(ctx context.Context, events []quota.SplitEvent) ([]quota.Result, error) {
+	// Each event has two counters: its day, and its user's total.
+	keys := make([]quota.Key, 0, 2*len(events))
+	for _, e := range events {
+		keys = append(keys, quota.Key{User: e.User, Day: quota.DayOf(e.At)}, quota.Key{User: e.User, Day: quota.TotalDay()})
 	}
 	corrected, err := r.store.CorrectedWithin(ctx, keys, min(time.Since(r.whole), quota.CorrectionMemory))
 	if err != nil {
 		return slices.Repeat([]quota.Result{{Err: err}}, len(events)), err
 	}
+	withheld := make([]bool, len(events))
 	for i := range events {
-		if corrected[i] {
-			events[i].Delta = quota.Usage{}
+		e, whole := &events[i], events[i]
+		if corrected[2*i] {
+			e.Delta = quota.Usage{}
 		}
+		if corrected[2*i+1] {
+			e.Running = quota.Usage{}
+		}
+		withheld[i] = *e != whole
 	}
-	results, err := r.client.Apply(ctx, events)
+	results, err := r.client.ApplySplit(ctx, events)
 	for i := range results {
-		if corrected[i] && results[i].Err == nil && !results[i].Duplicate {
-			results[i].Duplicate = true // as it has added nothing
+		if withheld[i] && results[i].Err == nil && !results[i].Duplicate {
+			results[i].Duplicate = events[i].Delta == quota.Usage{} // as it has added nothing to its day
 			r.ReportStoreLoss("their counters have been corrected since, which may or may not have put them back", 1, events[i].At, events[i].At)
 		}
 	}

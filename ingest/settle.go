@@ -21,7 +21,7 @@ func (s *sender) apply(ctx context.Context, events []event) []quota.Result {
 		return s.pretend(ctx, events)
 	}
 	states, err := s.findFormer(ctx, events)
-	results, fresh := make([]quota.Result, len(events)), make([]quota.Event, 0, len(events))
+	results, fresh := make([]quota.Result, len(events)), make([]quota.SplitEvent, 0, len(events))
 	for i, e := range events {
 		switch {
 		case err != nil:
@@ -31,7 +31,7 @@ func (s *sender) apply(ctx context.Context, events []event) []quota.Result {
 		case states[i] == quota.IDUnsure:
 			results[i].Err = errFormerUnknown
 		default:
-			fresh = append(fresh, e.Event)
+			fresh = append(fresh, e.SplitEvent)
 		}
 	}
 	if len(fresh) == 0 {

@@ -28,7 +28,7 @@ func (d *decoder) statement(b *batch, name tableName, sql string, why Skip) erro
 	switch {
 	case rollsBack.MatchString(sql):
 		return errUnlisted
-	case d.opts.UploadsOnly:
+	case d.reading.UploadsOnly:
 	case dropped != nil && d.mayCountIn(dropped[1]):
 		return errUnlisted
 	case emptiesTable.MatchString(sql):

@@ -36,9 +36,9 @@ type summer struct {
 
 // A rowSum has only what each row touches, so that many fit in the processor's cache.
 type rowSum struct {
-	delta  quota.Usage
-	owner  uint64 // a hash of the user
-	events int32
+	delta, running quota.Usage
+	owner          uint64 // a hash of the user
+	events         int32
 }
 
 type firstRow struct {
@@ -68,12 +68,12 @@ func (s *summer) add(e *event, line int, number uint64) {
 		s.turnTo(day)
 	}
 	at, known := s.ofDay[e.User]
-	if !known || !s.sums[at].add(e.Delta) {
+	if !known || !s.sums[at].add(e) {
 		user, owner := strings.Clone(e.User), fnv.New64a()
 		owner.Write([]byte(user))
 		at = int32(len(s.sums))
 		s.ofDay[user], s.size = at, s.size+sumBytes+len(user)
-		s.sums = append(s.sums, rowSum{e.Delta, owner.Sum64(), 1})
+		s.sums = append(s.sums, rowSum{e.Delta, e.Running, owner.Sum64(), 1})
 		s.firsts = append(s.firsts, firstRow{user, e.At, line})
 	}
 	s.owners = mix(mix(s.owners, number), s.sums[at].owner)
@@ -91,13 +91,16 @@ func (s *summer) turnTo(day quota.Day) {
 	}
 }
 
-// add reports whether the sum has room for delta.
-func (r *rowSum) add(delta quota.Usage) bool {
-	total, err := r.delta.Add(delta)
-	if err != nil || r.events == math.MaxInt32 {
+// add reports whether the sum has room for e.
+func (r *rowSum) add(e *event) bool {
+	delta, err := r.delta.Add(e.Delta)
+	running, runningErr := r.running.Add(e.Running)
+	if err != nil || runningErr != nil || r.events == math.MaxInt32 {
 		return false
 	}
-	r.delta, r.events = total, r.events+1
+	r.delta = delta
+	r.running = running
+	r.events++
 	return true
 }
 
@@ -135,7 +138,9 @@ func (in *Ingester) emitSums(file *checkedFile, s *summer, emit func(*batch) err
 			parts = append(parts[:0], file.sumPrefix...).with(strconv.FormatInt(s.before+int64(i), 36))
 			b.records = append(b.records, record{source: file.Path, line: first.line})
 			e := b.add()
-			e.Event, e.summed = quota.Event{User: first.user, At: first.at, Delta: sum.delta, ID: parts.id()}, sum.events
+			e.Event = quota.Event{User: first.user, At: first.at, Delta: sum.delta, ID: parts.id()}
+			e.Running = sum.running
+			e.summed = sum.events
 		}
 		if err := emit(&b); err != nil {
 			return err

@@ -31,7 +31,7 @@ type reconcileJob struct {
 	query, queryFile string
 	tables           []string
 	wait             time.Duration
-	undo             string
+	undo, asOf       string
 	isGiven          func(flag string) bool
 
 	consumers []progress.Consumer // whose rules apply
@@ -55,11 +55,15 @@ A counter of the period that the source lacks becomes zero. In a query, {from} i
 first day and {until} is the day after the last. The exit status is 3 if differences are left.
 
 If Kafka consumers feed the store, their --day-of and --uploads-only apply, and a difference
-is corrected only once they have passed the moment of the source. See quota status.`,
+is corrected only once they have passed the moment of the source. See quota status.
+
+With --totals it seeds or corrects the running totals, from rows of user, files and bytes.
+A file is true as of its modification time, and a total that was written since is left as busy.`,
 		Example: `  quota reconcile totals.csv
   quota reconcile warehouse/day=2026-03-01 --from 2026-03-01 --to 2026-03-01 --apply --report changes.jsonl
   quota reconcile --undo changes.jsonl --apply
   quota reconcile mysql://batch@db/media --table files --apply
+  quota reconcile --totals inventory.csv --as-of 2026-03-01T02:00:00Z --apply
   quota reconcile mysql://batch@db/media --query 'SELECT owner, created_at, size FROM files
       WHERE created_at >= {from} AND created_at < {until}'`,
 	}
@@ -68,6 +72,8 @@ is corrected only once they have passed the moment of the source. See quota stat
 	flags := cmd.Flags()
 	flags.BoolVar(&j.opts.Apply, "apply", false, "make the corrections")
 	flags.BoolVar(&j.opts.Force, "force", false, "accept a source that looks incomplete or doubled")
+	flags.BoolVar(&j.opts.Totals, "totals", false, "compare the running totals, and no day")
+	flags.StringVar(&j.asOf, "as-of", "", "the `TIME` at which the source of --totals was true (default a file's modification time)")
 	flags.BoolVar(&j.opts.AllowOpenDay, "allow-open-day", false, "accept a day that has not ended; uploads newer than the source are taken away")
 	flags.StringVar(&j.opts.Journal, "report", "", "record each change and its old value in `FILE` before making it; {from}, {to} and {today} in the name become dates")
 	flags.StringVar(&j.undo, "undo", "", "put back the old values in a report `FILE`")
@@ -93,7 +99,7 @@ is corrected only once they have passed the moment of the source. See quota stat
 	j.isGiven = flags.Changed
 
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if err := refuseEmpty(cmd, "report", "undo", "query", "query-file", "user-pattern"); err != nil {
+		if err := refuseEmpty(cmd, "as-of", "report", "undo", "query", "query-file", "user-pattern"); err != nil {
 			return err
 		}
 		if j.undo != "" {
@@ -129,6 +135,9 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 	}
 	j.opts.Journal = j.nameReport(j.opts.Journal, j.opts.From, j.opts.To)
 	j.opts.Location, j.opts.Now, j.opts.OnProgress = j.zone, j.now, j.showProgress
+	if err := j.readAsOf(); err != nil {
+		return err
+	}
 	if j.wait < 0 {
 		return usagef("--wait cannot be negative")
 	}
@@ -158,7 +167,25 @@ func (j *reconcileJob) run(ctx context.Context, args []string) (err error) {
 	return j.explain(report, err)
 }
 
+func (j *reconcileJob) readAsOf() (err error) {
+	switch {
+	case j.asOf == "":
+	case !j.opts.Totals:
+		return usagef("--as-of is for --totals")
+	case j.asOf == "now":
+		j.opts.AsOf = j.now()
+	default:
+		if j.opts.AsOf, err = table.ParseTime(j.asOf, j.zone, ""); err != nil {
+			return usagef("--as-of: %w", err)
+		}
+	}
+	return nil
+}
+
 func (j *reconcileJob) compare(ctx context.Context, conn *connection, sources []reconcile.Source) (*reconcile.Report, error) {
+	if j.opts.Totals && !j.settings.Totals {
+		return nil, usagef("the store keeps no totals, so they would be wrong again after the next upload: first run %s", j.suggest("settings", "--set", "--totals"))
+	}
 	if err := j.takeRules(ctx, conn.store); err != nil {
 		return nil, err
 	}

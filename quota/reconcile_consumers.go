@@ -29,7 +29,11 @@ func (j *reconcileJob) takeRules(ctx context.Context, store quota.Store) error {
 	if !binding { // The counters are still theirs, but the operator may be changing the rules.
 		j.consumers = all
 	}
-	if len(j.consumers) == 0 {
+	if j.settings.UploadsOnly && j.isGiven("uploads-only") && !j.layout.UploadsOnly {
+		return usagef("--uploads-only=false contradicts the store's settings: leave it out")
+	}
+	defer func() { j.layout.UploadsOnly = j.layout.UploadsOnly || j.settings.UploadsOnly }()
+	if len(j.consumers) == 0 || j.opts.Totals {
 		return nil
 	}
 	for _, rule := range []struct {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/cli/storeurl"
@@ -56,10 +57,17 @@ func (j *reconcileJob) headline(r *reconcile.Report) string {
 	if r.To != r.From {
 		line += " to " + r.To.String()
 	}
-	if j.undo != "" {
-		return line + ": undoing " + text.Safe(j.undo)
+	if r.From == quota.TotalDay() {
+		line = "Running totals"
 	}
-	line += " (" + j.zone.String() + ")"
+	switch {
+	case j.undo != "":
+		return line + ": undoing " + text.Safe(j.undo)
+	case !r.AsOf.IsZero():
+		line += " as of " + r.AsOf.In(j.zone).Format(time.RFC3339)
+	case !j.opts.Totals:
+		line += " (" + j.zone.String() + ")"
+	}
 	if j.opts.Shards > 1 {
 		line += fmt.Sprintf(", shard %d/%d", j.opts.Shard, j.opts.Shards)
 	}
@@ -78,6 +86,9 @@ func (j *reconcileJob) headline(r *reconcile.Report) string {
 
 func (j *reconcileJob) printCounts(s reconcile.StoreReport) {
 	busy := "written to during the run, or maybe about to be, so left"
+	if j.opts.Totals {
+		busy = "written to since the source was true, or maybe about to be, so left"
+	}
 	if j.undo != "" {
 		busy = "changed since the run, so left"
 	}
@@ -149,6 +160,9 @@ func (j *reconcileJob) verdict(r *reconcile.Report) string {
 	}
 	if changing := r.Left() - damaged; changing > 0 {
 		next := "Run it again."
+		if !r.AsOf.IsZero() {
+			next = "Run it again with a newer source."
+		}
 		if len(r.Behind) > 0 {
 			next = j.adviceOnWaiting(r)
 		}

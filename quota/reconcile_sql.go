@@ -202,7 +202,11 @@ func (d *database) queries(ctx context.Context, tx *sql.Tx) (queries []tablequer
 		if err != nil {
 			return nil, err
 		}
-		q, err := tablequery.Write(ctx, tx, d.dialect, name, rules, d.now())
+		write := tablequery.Write
+		if d.opts.Totals {
+			write = tablequery.WriteTotals
+		}
+		q, err := write(ctx, tx, d.dialect, name, rules, d.now())
 		if err != nil {
 			return nil, fmt.Errorf("the table %s: %w", text.Safe(name), err)
 		}

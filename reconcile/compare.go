@@ -123,15 +123,24 @@ func holds(c quota.Counter, want quota.Usage) bool {
 // confirm reads the suspects again, since a scan can miss a counter and writes
 // go on.
 func (t *target) confirm(ctx context.Context, suspects []suspect, live bool) error {
+	if err := t.askForHolds(ctx, suspects); err != nil {
+		return err
+	}
+	readAt := t.opts.Now()
 	current, err := lookup(ctx, t, suspects, func(s suspect) quota.Key { return s.scanned.Key })
 	if err != nil {
 		return err
 	}
 	var found []Difference
 	for i, s := range suspects {
-		if d := s.judge(current[i], live); d.Kind != "" {
-			found = append(found, d)
+		d := s.judge(current[i], live)
+		if d.Kind == "" {
+			continue
 		}
+		if d.isOfValue() && (t.holding[d.User] || t.writtenSinceSource(current[i], readAt)) {
+			d.Kind, d.Old = Busy, current[i].Usage
+		}
+		found = append(found, d)
 	}
 	t.advance(&t.progress.Differences, len(found))
 	return t.note(found)
@@ -182,12 +191,20 @@ func (t *target) note(found []Difference) error {
 		if t.outcome.add(d); d.multiplies() {
 			t.doubled[d.Day]++
 		}
-		if d.isOfValue() && d.Day.After(t.lastDay) {
-			t.lastDay = d.Day
+		if d.isOfValue() {
+			t.lastDay = later(t.lastDay, d.Day)
 		}
 		if err := t.plan.Add(d); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// later takes the zero Day for none.
+func later(a, b quota.Day) quota.Day {
+	if a.IsZero() || !b.IsZero() && b.After(a) {
+		return b
+	}
+	return a
 }

@@ -21,7 +21,7 @@ import (
 var ErrNoHistory = errors.New("a table of current rows cannot tell the day of a change")
 
 func (j *job) checkHistory(s standing, sources []Source) error {
-	if !slices.ContainsFunc(sources, func(s Source) bool { return s.CurrentRows }) {
+	if j.opts.Totals || !slices.ContainsFunc(sources, func(s Source) bool { return s.CurrentRows }) {
 		return nil
 	}
 	for _, c := range s.consumers {

@@ -26,6 +26,11 @@ type job struct {
 	journal *journal
 	report  *Report
 
+	// holding has the users with an upload under way, in a run of totals. If unlisted, they
+	// are found one by one.
+	holding  map[string]bool
+	unlisted bool
+
 	batch   int // counters in one call to a store
 	limiter *rate.Limiter
 

@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -29,10 +30,13 @@ type Querier interface {
 // the times in it at which those days start, and the query must return times.
 func Query(layout *Layout, db Querier, query string, args ...any) Source {
 	source := layout.source(func(ctx context.Context, p Period, r *rows.Reader) error {
+		if p.From == quota.TotalDay() && slices.ContainsFunc([]string{"{from}", "{to}", "{until}"}, func(day string) bool { return strings.Contains(query, day) }) {
+			return fmt.Errorf("%w: a query for totals must read every day, and so have no {from}, {to} or {until}", quota.ErrInvalid)
+		}
 		zone := cmp.Or(cmp.Or(layout, &Layout{}).SourceLocation, p.Location)
 		shifted := false
 		start := func(day quota.Day) string {
-			if t := day.Start(p.Location); !t.Equal(day.Start(zone)) {
+			if t := day.Start(p.Location); !t.Equal(day.Start(zone)) && day != quota.TotalDay() {
 				shifted = true
 				return "'" + t.In(zone).Format(time.DateTime) + "'"
 			}

@@ -69,6 +69,14 @@ type Options struct {
 	// to pass the moment of the source. After that, the differences are left as [Busy].
 	// Default [DefaultWait]; negative does not wait.
 	Wait time.Duration
+
+	// Totals makes the run one of the running totals, and of no day. A user's total becomes
+	// the sum of all that user's records, whatever their days.
+	Totals bool
+	// AsOf is when the sources of Totals were true. A total that has been written since is
+	// left as [Busy]. For files it defaults to the earliest of their modification times. A
+	// live source needs none, and any other must have it.
+	AsOf time.Time
 }
 
 // Progress counts the work done so far.
@@ -133,7 +141,10 @@ func (j *job) plan(ctx context.Context, truth *truth, sources []Source) error {
 	if err := j.read(ctx, truth, sources, live); err != nil {
 		return err
 	}
-	j.moment = j.opts.Now().Add(clockSlack)
+	if err := j.findHolders(ctx); err != nil {
+		return err
+	}
+	j.moment = orElse(j.report.AsOf, j.opts.Now()).Add(clockSlack)
 	for _, t := range j.targets {
 		if err := t.compare(ctx, truth.totals(), live); err != nil {
 			return err
@@ -145,10 +156,19 @@ func (j *job) plan(ctx context.Context, truth *truth, sources []Source) error {
 	if err := j.checkHistory(consumers, sources); err != nil {
 		return err
 	}
+	if j.opts.Totals { // They have no days that a table could lack.
+		return nil
+	}
 	return j.doubtQueries(ctx, consumers, truth.run.Queries())
 }
 
 func (j *job) choosePeriod() error {
+	switch {
+	case j.opts.Totals:
+		return j.chooseTotals()
+	case !j.opts.AsOf.IsZero():
+		return fmt.Errorf("%w: only totals are true as of a time", quota.ErrInvalid)
+	}
 	today := quota.DayOf(j.began.In(j.opts.Location))
 	from, to := j.opts.From, j.opts.To
 	if to.IsZero() {

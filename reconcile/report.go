@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/quota/quota"
 )
@@ -57,6 +58,8 @@ type Report struct {
 	// that one was wrong. They are for people, and their wording can change.
 	Assumptions []string `json:"assumptions,omitempty"`
 	Warnings    []string `json:"warnings,omitempty"`
+	// AsOf is when the sources of running totals were true, unless they are live.
+	AsOf time.Time `json:"as_of,omitzero"`
 	// Behind names the consumers, as TOPIC/GROUP, for which the wait ran out.
 	Behind []string `json:"behind,omitempty"`
 }

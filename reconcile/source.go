@@ -26,7 +26,7 @@ type Source struct {
 
 // A Period is the days of a run.
 type Period struct {
-	From, To quota.Day // both included
+	From, To quota.Day // both included; for running totals, both are [quota.TotalDay]
 	Location *time.Location
 }
 

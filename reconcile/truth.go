@@ -41,7 +41,7 @@ type truth struct {
 
 func newTruth(j *job) *truth {
 	return &truth{
-		job: j, days: map[quota.Day]bool{},
+		job: j, run: rows.Run{Totals: j.opts.Totals}, days: map[quota.Day]bool{},
 		identified: newSorter(j, byUserAndID), amounts: newSorter(j, extsort.Counters),
 	}
 }
@@ -58,7 +58,7 @@ func (t *truth) read(ctx context.Context, sources []Source) error {
 			}
 			return failed
 		})
-		if err := cmp.Or(err, failed, ctx.Err()); err != nil {
+		if err := cmp.Or(err, failed, ctx.Err(), t.dateSource(source, t.run.TakeWritten())); err != nil {
 			return err
 		}
 	}
@@ -88,6 +88,9 @@ func span(from, to quota.Day) string {
 }
 
 func (t *truth) take(ctx context.Context, r Record) error {
+	if t.opts.Totals {
+		r.Day = quota.TotalDay()
+	}
 	if err := r.Validate(); err != nil {
 		return fmt.Errorf("record %d of the source: %w", t.report.Rows+1, err)
 	}

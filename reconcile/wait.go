@@ -49,7 +49,7 @@ func (s standing) active() []progress.Consumer {
 
 // needed returns the source time that a consumer must pass for the sake of a day.
 func (j *job) needed(c progress.Consumer, day quota.Day) time.Time {
-	if c.ClosesDays() {
+	if c.ClosesDays() && !j.opts.Totals {
 		return progress.Earlier(j.moment, day.AddDays(1).Start(j.opts.Location))
 	}
 	return j.moment
@@ -91,9 +91,7 @@ func (j *job) showWaiting(behind []progress.Consumer) {
 func (j *job) allowForConsumers(ctx context.Context, first standing, sources []Source) (standing, error) {
 	var lastDay quota.Day // that has a difference
 	for _, t := range j.targets {
-		if t.lastDay.After(lastDay) {
-			lastDay = t.lastDay
-		}
+		lastDay = later(lastDay, t.lastDay)
 	}
 	if lastDay.IsZero() {
 		return first, nil
@@ -120,7 +118,8 @@ func (j *job) allowForConsumers(ctx context.Context, first standing, sources []S
 	}
 
 	unsettled := map[quota.Day]bool{}
-	for day := j.report.From; !day.After(lastDay); day = day.AddDays(1) {
+	for i := range lastDay.Sub(j.report.From) + 1 {
+		day := j.report.From.AddDays(i)
 		unsettled[day] = after.epoch != before.epoch || len(j.behind(before, day)) > 0 || len(j.behind(after, day)) > 0
 	}
 	for _, t := range j.targets {

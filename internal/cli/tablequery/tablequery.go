@@ -28,10 +28,19 @@ type Query struct {
 // Write returns the query for a table, which is named as [SCHEMA.]TABLE. Of the layout it
 // takes the rules by which changes are counted.
 func Write(ctx context.Context, db reconcile.Querier, dialect *Dialect, name string, rules reconcile.Layout, now time.Time) (Query, error) {
-	w := &writer{Dialect: dialect, rules: rules, now: now}
+	return (&writer{Dialect: dialect, rules: rules, now: now}).write(ctx, db, name)
+}
+
+// WriteTotals is Write for the running totals, which are the sums of the rows that are not deleted.
+func WriteTotals(ctx context.Context, db reconcile.Querier, dialect *Dialect, name string, rules reconcile.Layout, now time.Time) (Query, error) {
+	rules.UploadsOnly = false
+	return (&writer{Dialect: dialect, rules: rules, now: now, totals: true}).write(ctx, db, name)
+}
+
+func (w *writer) write(ctx context.Context, db reconcile.Querier, name string) (Query, error) {
 	parts := strings.Split(name, ".")
 	for i, part := range parts {
-		parts[i] = dialect.identifier(part)
+		parts[i] = w.identifier(part)
 	}
 	w.table = strings.Join(parts, ".")
 	if err := w.readColumns(ctx, db); err != nil {
@@ -40,13 +49,17 @@ func Write(ctx context.Context, db reconcile.Querier, dialect *Dialect, name str
 	if err := w.findRoles(); err != nil {
 		return Query{}, err
 	}
+	if w.totals {
+		return w.totalsQuery()
+	}
 	return w.query()
 }
 
 type writer struct {
 	*Dialect
-	rules reconcile.Layout
-	now   time.Time
+	rules  reconcile.Layout
+	now    time.Time
+	totals bool
 
 	table      string
 	columns    []column
@@ -82,7 +95,7 @@ func (w *writer) findRoles() error {
 		names[i] = c.name
 	}
 	w.mapper, err = table.NewMapper(names, table.Options{
-		Columns: named.OfImages(), Where: w.conditions, Ignore: w.rules.Ignore, UploadsOnly: w.rules.UploadsOnly, Images: true, Notes: &notes.Notes{},
+		Columns: named.OfImages(), Where: w.conditions, Ignore: w.rules.Ignore, UploadsOnly: w.rules.UploadsOnly, Images: true, Timeless: w.totals, Notes: &notes.Notes{},
 	})
 	return err
 }
@@ -127,6 +140,11 @@ func (w *writer) query() (Query, error) {
 	return Query{sql, reconcile.Layout{Columns: "bytes=" + w.sizeName(), UserPattern: w.rules.UserPattern, SourceLocation: w.zone}}, nil
 }
 
+func (w *writer) totalsQuery() (Query, error) {
+	_, live, err := w.deletes()
+	return Query{w.sumBy("", "", nil, live), reconcile.Layout{Columns: "bytes=" + w.sizeName(), UserPattern: w.rules.UserPattern}}, err
+}
+
 // deletes returns the time of a soft delete, if the table has one, and the conditions
 // under which a row has had none.
 func (w *writer) deletes() (at string, live []string, err error) {
@@ -153,18 +171,27 @@ func (w *writer) deletes() (at string, live []string, err error) {
 
 // sum returns the totals of the rows that have a time in the period, with a sign.
 func (w *writer) sum(sign, at string, more ...string) string {
-	user, _ := w.column(table.User)
 	when := fmt.Sprintf(w.day, at) + " AS day"
 	if w.zone != nil { // Its days are not the run's.
 		when = fmt.Sprintf(w.minute, at) + " AS " + w.identifier("time")
+	}
+	return w.sumBy(sign, when, []string{at + " >= {from} AND " + at + " < {until}"}, more)
+}
+
+// sumBy groups by user, and by the column when unless that is empty.
+func (w *writer) sumBy(sign, when string, period, more []string) string {
+	user, _ := w.column(table.User)
+	keys, groups := w.text(user)+" AS "+w.identifier("user"), "1"
+	if when != "" {
+		keys, groups = keys+", "+when, "1, 2"
 	}
 	files := "COUNT(*)"
 	if c, found := w.column(table.Files); found {
 		files = "SUM(" + c.sql + ")"
 	}
-	conditions := slices.Concat([]string{at + " >= {from} AND " + at + " < {until}", w.text(user) + " <> ''"}, w.filters(), more)
-	return fmt.Sprintf("SELECT %s AS %s, %s,\n  %s AS files, %s AS %s\nFROM %s\nWHERE %s\nGROUP BY 1, 2",
-		w.text(user), w.identifier("user"), when, sign+files, sign+w.bytes(), w.identifier(w.sizeName()), w.table, strings.Join(conditions, "\n  AND "))
+	conditions := slices.Concat(period, []string{w.text(user) + " <> ''"}, w.filters(), more)
+	return fmt.Sprintf("SELECT %s,\n  %s AS files, %s AS %s\nFROM %s\nWHERE %s\nGROUP BY %s",
+		keys, sign+files, sign+w.bytes(), w.identifier(w.sizeName()), w.table, strings.Join(conditions, "\n  AND "), groups)
 }
 
 func (w *writer) bytes() string {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/daynumber"
 )
 
 // A Codec stores records of one type.
@@ -82,10 +83,8 @@ func (d *Decoder) Text() string {
 	return s
 }
 
-var firstDay = quota.DayOf(time.Time{})
-
-func ordinal(day quota.Day) uint32   { return uint32(day.Sub(firstDay) + 1) }
-func dayAt(ordinal uint32) quota.Day { return firstDay.AddDays(int(ordinal) - 1) }
+func ordinal(day quota.Day) uint32   { return uint32(daynumber.Of(day) + 1) }
+func dayAt(ordinal uint32) quota.Day { return daynumber.Day(int32(ordinal) - 1) }
 
 // A record is a view of the stored form: the day, the user's length, the user,
 // and what the Codec wrote.

@@ -103,6 +103,9 @@ type lastTime struct {
 	day        quota.Day
 }
 
+// ErrNetted is for a row with more files and fewer bytes, or the reverse, where only uploads count.
+var ErrNetted = errors.New("the row nets uploads against deletes, so --uploads-only cannot part them")
+
 func (r *rowReader) fill(row *Row) {
 	if r.opts.Images {
 		if row.Deleted = r.deleted(epochDay); !row.Deleted.IsZero() || r.cell(User).isEmpty() {
@@ -126,11 +129,11 @@ func (r *rowReader) fill(row *Row) {
 		row.ID = read(r, ID, parseID)
 	}
 	if r.Has(Deleted) && !r.opts.Images {
-		row.Deleted = r.deleted(row.Day)
+		row.Deleted = r.deleted(cmp.Or(row.Day, epochDay))
 	}
 	if r.opts.UploadsOnly && (row.Files < 0 || row.Bytes < 0) {
 		if row.Skip = Removal; row.Files > 0 || row.Bytes > 0 {
-			r.fail(Files, errors.New("the row nets uploads against deletes, so --uploads-only cannot part them"))
+			r.fail(Files, ErrNetted)
 		}
 	}
 }

@@ -29,6 +29,9 @@ func (r *Reader) Files(paths []string, decode Decoder) error {
 	for i, f := range files {
 		one := *r
 		one.opts.Constants, one.input = f.Partition, input{name: f.Path, part: f.Task}
+		if f.Info.Mode().IsRegular() {
+			one.input.written = f.Info.ModTime()
+		}
 		if len(f.Partition) > 0 {
 			one.input.part += fmt.Sprint(f.Partition)
 		}

@@ -61,7 +61,7 @@ func NewReader(ctx context.Context, l *Layout, loc *time.Location, emit func(Rec
 	pattern, badPattern := table.ParseUserPattern(l.UserPattern)
 	opts := table.Options{
 		Format: table.Format(l.Format), Encoding: l.Encoding, Dialect: table.Dialect(l.Dialect),
-		Columns: columns, Where: where, NullIsZero: true, UploadsOnly: l.UploadsOnly, UploadDay: l.UploadDay,
+		Columns: columns, Where: where, NullIsZero: true, UploadsOnly: l.UploadsOnly && !run.Totals, UploadDay: l.UploadDay, Timeless: run.Totals,
 		Location: loc, SourceLocation: l.SourceLocation, DateOrder: table.DateOrder(l.DateOrder), Decimal: size.Mark(l.Decimal),
 		Header: l.Header, UserPattern: pattern, Ignore: l.Ignore, Notes: &run.Notes,
 	}
@@ -78,6 +78,9 @@ func (r *Reader) row(row table.Row) error {
 			r.input.skipped++
 		}
 		return nil
+	}
+	if r.run.Totals {
+		row.Day = quota.TotalDay()
 	}
 	r.input.digest.add(row)
 	record := Record{row.Key, row.Usage, row.ID}

@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 	"hash/maphash"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/input/notes"
@@ -21,6 +23,8 @@ var seed = maphash.MakeSeed()
 // context, since that passes through the sources that callers wrap around these.
 type Run struct {
 	Notes notes.Notes
+	// Totals says that rows need no day, and that deletes count whatever the layout says.
+	Totals bool
 
 	mu        sync.Mutex
 	skipped   int64
@@ -28,6 +32,7 @@ type Run struct {
 	results   int
 	hasTables bool
 	queries   []string
+	written   []time.Time // of each input since TakeWritten; zero if it has no such time
 }
 
 type runKey struct{}
@@ -56,6 +61,18 @@ func (r *Run) HasTables() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.hasTables
+}
+
+// TakeWritten returns when the oldest input since the last call was written. It is zero if
+// there was none, or one that is no regular file.
+func (r *Run) TakeWritten() (oldest time.Time) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.written) > 0 {
+		oldest = slices.MinFunc(r.written, time.Time.Compare)
+	}
+	r.written = nil
+	return oldest
 }
 
 // NoteQuery tells the run of a query that a source runs.
@@ -99,6 +116,7 @@ type input struct {
 	part    string
 	digest  digest
 	skipped int64
+	written time.Time
 }
 
 // admit refuses an input whose rows are those of an earlier one.
@@ -107,6 +125,7 @@ func (r *Run) admit(in input) error {
 	defer r.mu.Unlock()
 	r.hasTables = true
 	r.skipped += in.skipped
+	r.written = append(r.written, in.written)
 	if in.digest.rows == 0 {
 		return nil
 	}
