@@ -166,7 +166,7 @@ func unlessRefused(err error) error {
 }
 
 func (s mirrorStore) PlaceHold(ctx context.Context, user string, h driver.Hold, now time.Time) error {
-	return s.Reserve(ctx, Window{user, Day{h.Day}, Day{h.Day}, now}, holdOf(h), nil)
+	return unlessRefused(s.Reserve(ctx, Window{user, Day{h.Day}, Day{h.Day}, now}, holdOf(h), nil))
 }
 
 func shareOf(s share.Share) Share {

@@ -59,6 +59,6 @@ func (s *RedisStore) PlaceHold(ctx context.Context, p Placement) (Hold, error) {
 
 // FindHolds implements [HoldStore], in one round trip.
 func (s *RedisStore) FindHolds(ctx context.Context, q HoldQuery) (Room, error) {
-	room, err := s.store.FindHolds(ctx, q.Window.driver(), q.Name, q.WithTotal)
+	room, err := s.store.FindHolds(ctx, q.driver(), q.Name, q.WithTotal)
 	return roomOf(room), err
 }

@@ -36,6 +36,12 @@ func printMemory(tb testing.TB, out io.Writer, server *redistest.Server, n int) 
 	plain, scripts := s.client(s.store(false), quota.Options{}), s.client(s.store(true), quota.Options{})
 	fmt.Fprintln(out, "| in Redis, for a user id of 8 bytes | bytes |\n|---|--:|")
 	fmt.Fprintf(out, "| a counter | %d |\n", costOf(plain, counter))
+	// Under UploadsOnly, a delete makes a total and no counter.
+	totals := s.client(s.store(false), quota.Options{KeepTotals: true, UploadsOnly: true})
+	total := func(i int) quota.Event {
+		return quota.Event{User: userName(i), Delta: quota.Usage{Files: -1, Bytes: -uploadBytes}}
+	}
+	fmt.Fprintf(out, "| a running total | %d |\n", costOf(totals, total))
 	fmt.Fprintf(out, "| an event id of 36 bytes | %d |\n", costOf(plain, id))
 	fmt.Fprintf(out, "| the same with scripts | %d |\n", costOf(scripts, id))
 }

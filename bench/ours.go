@@ -31,7 +31,13 @@ func openAdd(scripts bool) func(stage) trial {
 
 func openAddWithTotals(s stage) trial {
 	client := s.client(s.store(false), quota.Options{KeepTotals: true})
-	return trial{adding(client), s.warmUp(client)}
+	stored := s.warmUp(client)
+	return trial{adding(client), func() int64 {
+		if totals := s.sum("{*}:total", "redis.call('HGET', key, 'RealTimeFileNum')"); totals != s.storedUploads() {
+			s.Fatalf("the totals have %d files, and the days %d", totals, s.storedUploads())
+		}
+		return stored()
+	}}
 }
 
 // openFirstAdd has few writes to a counter that the process has seen, so nearly

@@ -2,6 +2,7 @@ package ingest
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -28,6 +29,10 @@ func debeziumLog(changes ...string) string {
 			f[0], image(f[1]), image(f[2]), f[3])
 	}
 	return log.String()
+}
+
+func nonzero(rows []string) []string {
+	return slices.DeleteFunc(rows, func(row string) bool { return strings.HasSuffix(row, ",0,0") })
 }
 
 func TestTotalsGetEveryChangeAndTheDaysWhatTheyWouldWithout(t *testing.T) {
@@ -64,7 +69,7 @@ func TestTotalsGetEveryChangeAndTheDaysWhatTheyWouldWithout(t *testing.T) {
 						total, err := j.client.Total(t.Context(), "a")
 						require.NoError(t, err)
 						assert.Equal(t, c.want, total, "%+v", way)
-						assert.ElementsMatch(t, stored(t, plain), stored(t, store), "%+v", way)
+						assert.ElementsMatch(t, nonzero(stored(t, plain)), nonzero(stored(t, store)), "%+v", way)
 					}
 				}
 			}

@@ -85,7 +85,7 @@ func (s *Store) Range(ctx context.Context, user string, from, to quota.Day) ([]q
 	return s.days(user, from, to)
 }
 
-func (s *Store) days(user string, from, to quota.Day) ([]quota.Usage, error) { //nolint:unparam // as localholds.Read wants it
+func (s *Store) days(user string, from, to quota.Day) ([]quota.Usage, error) {
 	values := make([]quota.Usage, to.Sub(from)+1)
 	for i := range values {
 		values[i], _ = s.read(quota.Key{User: user, Day: from.AddDays(i)})

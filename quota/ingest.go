@@ -136,9 +136,9 @@ func (j *ingestJob) run(ctx context.Context) error {
 	if j.topic != nil {
 		j.topic.opts.Trial = conn.backend.LevelDB == nil && !conn.backend.URL.IsRedis() && j.mirrorURL == ""
 	}
-	client, err := quota.New(conn.store, &quota.Options{
-		Location: j.zone, Now: j.now, IDWindow: j.idWindow, Logger: j.log, KeepTotals: j.settings.Totals, UploadsOnly: j.settings.UploadsOnly,
-	})
+	opts := j.clientOptions()
+	opts.IDWindow = j.idWindow
+	client, err := quota.New(conn.store, opts)
 	if err != nil {
 		return err
 	}

@@ -6,15 +6,21 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/testing/sqltest"
+	"github.com/quota/quota/leveldbstore"
 )
 
-func (c *cli) totalOf(user string) (total quota.Usage) {
+func (c *cli) storedTotal(user string) quota.Usage {
 	c.t.Helper()
-	c.decode(&total, "get", user, "--totals")
-	return total
+	store, err := leveldbstore.Open(filepath.Join(c.dir, "data"), &leveldbstore.Options{Now: c.clock.Now})
+	require.NoError(c.t, err)
+	defer store.Close()
+	values, err := store.Range(c.t.Context(), user, quota.TotalDay(), quota.TotalDay())
+	require.NoError(c.t, err)
+	return values[0]
 }
 
 func TestSeedingTotalsBesideAnIngestOfUploadsOnly(t *testing.T) {
@@ -30,13 +36,13 @@ func TestSeedingTotalsBesideAnIngestOfUploadsOnly(t *testing.T) {
 	assert.Contains(t, c.ok("reconcile", "--totals", inventory, asOf, "--apply", "--report", report), "Running totals as of 2026-03-01T12:00:00Z")
 	c.clock.Advance(time.Hour)
 	c.ok("ingest", c.file("changes.csv", "user,time,files,bytes\nann,2026-03-01,1,50\nann,2026-03-01,-4,-400\n"))
-	assert.Equal(t, quota.Usage{Files: 7, Bytes: 650}, c.totalOf("ann"))
+	assert.Equal(t, quota.Usage{Files: 7, Bytes: 650}, c.storedTotal("ann"))
 	assert.Contains(t, c.ok("get", "ann"), "1 file, 50 B")
 
 	assert.Contains(t, c.exits(exitFound, "reconcile", "--totals", inventory, asOf, "--apply").stdout, "a newer source")
 	c.exits(exitFound, "reconcile", "--undo", report, "--apply")
-	assert.Equal(t, quota.Usage{Files: 7, Bytes: 650}, c.totalOf("ann"))
-	assert.Zero(t, c.totalOf("bob"))
+	assert.Equal(t, quota.Usage{Files: 7, Bytes: 650}, c.storedTotal("ann"))
+	assert.Zero(t, c.storedTotal("bob"))
 
 	// The days are compared as the store counts them, without the deletes.
 	c.clock.Advance(24 * time.Hour)
@@ -51,7 +57,7 @@ func TestTotalsFromATable(t *testing.T) {
 		c.ok("settings", "--set", "--totals", "--uploads-only")
 		c.ok("add", "ann", "--bytes", "5")
 		c.ok("reconcile", "--totals", s.URL, "--table", "files", "--apply")
-		assert.Equal(t, quota.Usage{Files: 2, Bytes: 21}, c.totalOf("ann"))
+		assert.Equal(t, quota.Usage{Files: 2, Bytes: 21}, c.storedTotal("ann"))
 		assert.Contains(t, c.exits(exitUsage, "reconcile", "--totals", s.URL, "--query", "SELECT owner, size FROM files WHERE deleted_at < {from}").stderr, "every day")
 	})
 }
