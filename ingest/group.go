@@ -18,15 +18,18 @@ const (
 	groupBytes   = 16 << 20 // of users, ids and text
 	// With more users, few share a change, and their memory keeps the collector busy.
 	groupUsers = 50_000
+	// stagedText is how much of its messages a group that drops text keeps.
+	stagedText = 4 << 20
 )
 
 // A group is events that are sent together, kept by user. It has few pointers, and
 // none into the text of its input.
 type group struct {
 	tally
-	most     int  // events
-	byUser   bool // or else all events are as of one user
-	location *time.Location
+	most      int  // events
+	byUser    bool // or else all events are as of one user
+	dropsText bool
+	location  *time.Location
 
 	rejects     []Reject
 	rejectBytes int
@@ -87,6 +90,9 @@ func (g *group) add(b *batch) {
 		r := b.records[e.origin]
 		if b.file != nil {
 			r.text = "" // A reject's is read again.
+		}
+		if g.dropsText && len(g.text) > stagedText {
+			r.text = ""
 		}
 		if from := (source{r.source, b.header, b.file}); len(g.sources) == 0 || g.sources[len(g.sources)-1] != from {
 			g.sources = append(g.sources, from)

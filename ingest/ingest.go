@@ -140,6 +140,8 @@ type Ingester struct {
 	// consuming is set once Messages has chosen the finder. A scan for each call
 	// would cost too much.
 	consuming bool
+	staged    *group
+	decoded   batch // room for a queue's messages
 
 	logged []string
 

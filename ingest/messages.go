@@ -44,52 +44,82 @@ func (in *Ingester) Messages(ctx context.Context, messages []Message) error {
 	for i, m := range messages {
 		deliveries[i].Message = m
 	}
-	return in.Deliver(ctx, deliveries)
-}
-
-// Deliver is Messages for a consumer that records how far it has come.
-func (in *Ingester) Deliver(ctx context.Context, messages []Delivery) error {
-	g, err := in.decodeMessages(ctx, messages)
+	g, err := in.decodeAll(ctx, deliveries)
 	if err != nil {
 		return err
 	}
 	return (&sender{Ingester: in, write: in.client.ApplySplit}).count(ctx, g)
 }
 
-func (in *Ingester) decodeMessages(ctx context.Context, messages []Delivery) (*group, error) {
+// Stage and Flush are Messages in two steps, for a consumer with a backlog. Stage keeps
+// only the events of some messages, so that many more can share the writes to a counter.
+// It reports whether it is time to flush. After an error, nothing is staged.
+//
+// An event that the store refuses, or leaves unknown, has its [Reject.Text] only if it
+// was among the first few thousand that were staged.
+func (in *Ingester) Stage(ctx context.Context, messages []Delivery) (full bool, err error) {
+	if err := in.beginConsuming(ctx); err != nil {
+		return false, err
+	}
+	if in.staged == nil {
+		in.staged = in.newGroup(fileEvents)
+		in.staged.dropsText = true
+	}
+	if err := in.decodeInto(in.staged, messages); err != nil {
+		in.staged.reset()
+		return false, err
+	}
+	return in.staged.full(), nil
+}
+
+// Flush counts what was staged. Once it returns nil, those messages can be acknowledged.
+func (in *Ingester) Flush(ctx context.Context) error {
+	if in.staged == nil {
+		return nil
+	}
+	defer in.staged.reset()
+	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, in.staged)
+}
+
+func (in *Ingester) decodeAll(ctx context.Context, messages []Delivery) (*group, error) {
 	if err := in.beginConsuming(ctx); err != nil {
 		return nil, err
 	}
-	defer func() { in.decoder.delivery = Delivery{} }()
-	var (
-		b batch
-		g = in.newGroup(len(messages))
-	)
+	g := in.newGroup(len(messages))
+	return g, in.decodeInto(g, messages)
+}
+
+func (in *Ingester) decodeInto(g *group, messages []Delivery) error {
+	b := &in.decoded
+	defer func() {
+		in.decoder.delivery = Delivery{}
+		b.reset()
+	}()
 	for _, m := range messages {
 		r := record{source: m.Source, text: string(m.Value)}
 		b.begin(r)
 		in.decoder.delivery = m
 		var err error
 		if strings.TrimSpace(r.text) == "" {
-			err = in.decoder.tombstone(&b)
+			err = in.decoder.tombstone(b)
 		} else {
-			err = in.decoder.decode(&b, in.decoder.parse(r), "")
+			err = in.decoder.decode(b, in.decoder.parse(r), "")
 		}
 		if errors.Is(err, errSecondTable) || errors.Is(err, table.ErrContradiction) {
-			return nil, errors.New(b.reject(err).String())
+			return errors.New(b.reject(err).String())
 		}
 		if err != nil {
 			b.rejects = append(b.rejects, b.reject(err))
 		}
 		if b.full() {
-			g.add(&b)
+			g.add(b)
 			b.reset()
 		}
 	}
-	g.add(&b)
+	g.add(b)
 	in.logNotes(slog.LevelInfo, "quota: assumed", in.reading.Notes.Assumptions())
 	in.logNotes(slog.LevelWarn, "quota: check the input", in.reading.Notes.Warnings())
-	return g, nil
+	return nil
 }
 
 func (in *Ingester) beginConsuming(ctx context.Context) error {

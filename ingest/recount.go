@@ -9,7 +9,7 @@ import (
 	"github.com/quota/quota"
 )
 
-// Recount is [Ingester.Deliver] for those that have been dealt with before, and that the
+// Recount is [Ingester.Messages] for those that have been dealt with before, and that the
 // store may have lost since the time when it was last known to be whole. Their ids must
 // still be in their window. The store must be a [quota.ProgressStore].
 //
@@ -21,7 +21,7 @@ func (in *Ingester) Recount(ctx context.Context, messages []Delivery, whole time
 	if !ok {
 		return errors.ErrUnsupported
 	}
-	g, err := in.decodeMessages(ctx, messages)
+	g, err := in.decodeAll(ctx, messages)
 	if err != nil {
 		return err
 	}

@@ -24,17 +24,6 @@ import (
 )
 
 const (
-	// pollRecords is the size of the first group. It doubles while the store takes less
-	// than quickCount for a group, so that a slow store holds up no rebalance.
-	pollRecords = 2048
-	quickCount  = 2 * time.Second
-	// A busy topic is read until one of these is reached, and then counted as one group.
-	groupRecords = 1 << 16
-	groupBytes   = 24 << 20
-	groupTime    = 400 * time.Millisecond
-	// quietAfter is how long a group waits for its next fetch.
-	quietAfter = 20 * time.Millisecond
-
 	fetchBytes      = 8 << 20
 	decompressBytes = 128 << 20
 	requestTimeout  = 15 * time.Second

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
-	"strconv"
 	"sync"
 	"time"
 
@@ -84,17 +82,15 @@ func (s *session) finished() bool {
 func (s *session) poll(ctx context.Context) error {
 	waiting, cancel := context.WithTimeout(ctx, idleAfter)
 	defer cancel()
-	fetches := s.gather(waiting)
 	defer s.client.AllowRebalance()
-
-	records := fetches.Records()
-	if len(records) > 0 {
-		s.findGaps(ctx, fetches, s.offsets.snapshot())
-		if err := s.count(ctx, records); err != nil {
-			return err
-		}
+	g, err := s.gather(ctx, waiting)
+	if err == nil && g.records > 0 {
+		err = s.count(ctx, g)
 	}
-	for _, failure := range fetches.Errors() {
+	if err != nil {
+		return err
+	}
+	for _, failure := range g.failures {
 		if waiting.Err() != nil && errors.Is(failure.Err, waiting.Err()) || ctx.Err() != nil {
 			continue
 		}
@@ -102,7 +98,7 @@ func (s *session) poll(ctx context.Context) error {
 			return err
 		}
 	}
-	if len(records) > 0 {
+	if g.records > 0 {
 		return nil
 	}
 	if <-waiting.Done(); ctx.Err() != nil || time.Since(s.inspected) < inspectEvery {
@@ -111,101 +107,12 @@ func (s *session) poll(ctx context.Context) error {
 	return s.inspect(ctx)
 }
 
-// gather polls for as long as messages keep coming, up to the size of a group.
-func (s *session) gather(ctx context.Context) kgo.Fetches {
-	most := pollRecords << s.doublings
-	fetches := s.client.PollRecords(ctx, most)
-	began, records, size := time.Now(), 0, 0
-	for latest := fetches; latest.NumRecords() > 0 && len(latest.Errors()) == 0; fetches = append(fetches, latest...) {
-		latest.EachRecord(func(r *kgo.Record) { records, size = records+1, size+len(r.Value) })
-		if records >= most || size >= groupBytes || time.Since(began) >= groupTime {
-			break
-		}
-		soon, cancel := context.WithTimeout(ctx, quietAfter)
-		latest = s.client.PollRecords(soon, most-records)
-		timedOut := soon.Err() != nil && errors.Is(latest.Err0(), soon.Err())
-		if cancel(); timedOut {
-			break
-		}
-	}
-	return fetches
-}
-
-func (s *session) count(ctx context.Context, records []*kgo.Record) error {
-	// Another consumer may have chosen the table since this one started.
-	for _, table := range s.offsets.takeTables() {
-		if err := s.in.ExpectTable(table); err != nil {
-			return fmt.Errorf("kafka: %w", err)
-		}
-	}
-	positions, steps := s.offsets.snapshot(), map[int32]*step{}
-	messages := deliveries(records, func(first, last *kgo.Record) *ingest.Signs {
-		if steps[first.Partition] == nil {
-			steps[first.Partition] = &step{first: first.Offset, signs: positions[first.Partition].signs}
-			steps[first.Partition].signs.Through = time.Time{} // It may move on meanwhile.
-		}
-		st := steps[first.Partition]
-		st.next, st.sent = kgo.EpochOffset{Epoch: last.LeaderEpoch, Offset: last.Offset + 1}, last.Timestamp
-		return &st.signs
-	})
-	began := time.Now()
-	if err := s.in.Deliver(ctx, messages); err != nil {
-		return err
-	}
-	if most := pollRecords << s.doublings; time.Since(began) > quickCount {
-		s.doublings = max(s.doublings-1, 0)
-	} else if len(records) == most && most < groupRecords {
-		s.doublings++
-	}
-	s.noteCounts()
-	if !s.counted && !s.trial {
-		s.warn("no message has counted yet, so no offset is committed: check --table, --columns and --where")
-	}
-	for partition, st := range steps {
-		s.offsets.advance(partition, *st)
-	}
-	s.lastRead = time.Now()
-	return nil
-}
-
 // noteCounts allows commits once a message has counted.
 func (s *session) noteCounts() {
 	s.counted = s.counted || countedBy(s.in) > s.countedBefore
 	if s.counted {
 		s.offsets.release(s.in.Table())
 	}
-}
-
-// deliveries leaves out the markers of transactions. Unless it is nil, signsOf is called for
-// each run of records from one partition.
-func deliveries(records []*kgo.Record, signsOf func(first, last *kgo.Record) *ingest.Signs) []ingest.Delivery {
-	all := make([]ingest.Delivery, 0, len(records))
-	for len(records) > 0 {
-		n := 1
-		for n < len(records) && records[n].Partition == records[0].Partition {
-			n++
-		}
-		var signs *ingest.Signs
-		if signsOf != nil {
-			signs = signsOf(records[0], records[n-1])
-		}
-		for _, r := range records[:n] {
-			if !r.Attrs.IsControl() {
-				all = append(all, ingest.Delivery{Message: ingest.Message{Source: sourceOf(r), Value: r.Value}, Sent: r.Timestamp, KeyChange: changesKey(r), Signs: signs})
-			}
-		}
-		records = records[n:]
-	}
-	return all
-}
-
-// sourceOf has the time, which sets a message apart from one in an earlier topic of that name.
-func sourceOf(r *kgo.Record) string {
-	return r.Topic + "/" + strconv.Itoa(int(r.Partition)) + "@" + strconv.FormatInt(r.Offset, 10) + " " + r.Timestamp.UTC().Format(time.RFC3339Nano)
-}
-
-func changesKey(r *kgo.Record) bool {
-	return slices.ContainsFunc(r.Headers, func(h kgo.RecordHeader) bool { return h.Key == "__debezium.oldkey" || h.Key == "__debezium.newkey" })
 }
 
 func countedBy(in *ingest.Ingester) int64 {

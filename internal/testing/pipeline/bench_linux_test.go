@@ -31,7 +31,7 @@ var benchEvents = flag.Int("events", 1_000_000, "how many changes the benchmark 
 const debeziumInsert = `{"before":null,"after":{"id":%[1]d,"owner":"%[2]d","size":%[3]d,"created_at":%[4]d,"deleted_at":null},` +
 	`"source":{"version":"3.6.1.Final","connector":"mysql","name":"server0","ts_ms":%[4]d,"snapshot":null,"db":"media","sequence":null,` +
 	`"ts_us":%[4]d670,"ts_ns":%[4]d670000,"table":"files","server_id":1,"gtid":"c90f0863-004f-11f2-a108-02fc00000001:%[1]d",` +
-	`"file":"binlog.000001","pos":%[1]d00,"row":0,"thread":9,"query":null},"transaction":null,"op":"c","ts_ms":%[4]d,"ts_us":%[4]d911,"ts_ns":%[4]d911386}`
+	`"file":"binlog.000001","pos":1%[1]d,"row":0,"thread":9,"query":null},"transaction":null,"op":"c","ts_ms":%[4]d,"ts_us":%[4]d911,"ts_ns":%[4]d911386}`
 
 var debeziumHeaders = []kgo.RecordHeader{
 	{Key: "__debezium.context.connectorLogicalName", Value: []byte("server0")},

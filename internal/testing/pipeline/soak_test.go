@@ -108,16 +108,26 @@ func (s *soak) reconcile(flags ...string) []string {
 }
 
 func (s *soak) causeFaults() {
-	faults := []func(){
-		killAndStart(s.consumers[0]), killAndStart(s.consumers[1]), killAndStart(s.connect), killAndStart(s.kafka), s.pauseConsumer, s.failOver,
+	faults := []struct {
+		name  string
+		cause func()
+	}{
+		{"killed a consumer", killAndStart(s.consumers[0])},
+		{"killed the other consumer", killAndStart(s.consumers[1])},
+		{"paused a consumer", s.pauseConsumer},
+		{"killed Connect", killAndStart(s.connect)},
+		{"killed the broker", killAndStart(s.kafka)},
+		{"killed a Redis primary", s.failOver},
 	}
 	random := rand.New(rand.NewPCG(*soakSeed, 1))
 	for range *soakRounds {
 		for _, i := range random.Perm(len(faults)) {
 			s.plant()
 			time.Sleep(betweenFaults)
-			faults[i]()
+			began := time.Now()
+			faults[i].cause()
 			awaitTheRecord(s.Command, s.consumers[0])
+			s.Logf("%s, and caught up in %v", faults[i].name, time.Since(began).Round(time.Second))
 		}
 	}
 }

@@ -4,15 +4,16 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/url"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -105,6 +106,9 @@ func (c Connector) settings(tb testing.TB, dir string, number int) Settings {
 type Connect struct {
 	*Process
 	addr string
+	// changing is held until a connector has its new state. A standalone worker deadlocks
+	// if it is asked for a second change meanwhile.
+	changing sync.Mutex
 }
 
 // StartConnect runs connectors until the test ends. It returns once they are past their
@@ -156,17 +160,10 @@ func (c *Connect) checkStreaming(name string) error {
 
 // Stop ends the connector of a topic until Resume, and returns its offsets.
 func (c *Connect) Stop(tb testing.TB, topic *Topic) (saved Offsets) {
+	c.changing.Lock()
+	defer c.changing.Unlock()
 	require.NoError(tb, c.call(http.MethodPut, topic.Name+"/stop", nil, nil))
-	c.await(tb, "the connector stops", func() error {
-		var status struct {
-			Connector struct{ State string }
-			Tasks     []struct{ State string }
-		}
-		if err := c.call(http.MethodGet, topic.Name+"/status", nil, &status); err != nil || status.Connector.State != "STOPPED" || len(status.Tasks) > 0 {
-			return errors.Join(err, fmt.Errorf("it is %v", status))
-		}
-		return nil
-	})
+	c.awaitStates(tb, topic, "STOPPED")
 	require.NoError(tb, c.call(http.MethodGet, topic.Name+"/offsets", nil, &saved))
 	return saved
 }
@@ -174,10 +171,34 @@ func (c *Connect) Stop(tb testing.TB, topic *Topic) (saved Offsets) {
 // Resume starts a stopped connector from some offsets. With old ones, it sends changes
 // again as it would after a crash.
 func (c *Connect) Resume(tb testing.TB, topic *Topic, from Offsets) {
+	c.changing.Lock()
+	defer c.changing.Unlock()
 	body, err := json.Marshal(from)
 	require.NoError(tb, err)
 	require.NoError(tb, c.call(http.MethodPatch, topic.Name+"/offsets", body, nil))
 	require.NoError(tb, c.call(http.MethodPut, topic.Name+"/resume", nil, nil))
+	c.awaitStates(tb, topic, "RUNNING", "RUNNING")
+}
+
+// awaitStates takes that of the connector, and then those of its tasks.
+func (c *Connect) awaitStates(tb testing.TB, topic *Topic, want ...string) {
+	c.await(tb, "the connector is "+want[0], func() error {
+		var status struct {
+			Connector struct{ State string }
+			Tasks     []struct{ State string }
+		}
+		if err := c.call(http.MethodGet, topic.Name+"/status", nil, &status); err != nil {
+			return err
+		}
+		states := []string{status.Connector.State}
+		for _, task := range status.Tasks {
+			states = append(states, task.State)
+		}
+		if !slices.Equal(states, want) {
+			return fmt.Errorf("its states are %v", states)
+		}
+		return nil
+	})
 }
 
 // call decodes the answer into result, unless that is nil.
