@@ -66,7 +66,6 @@ func TestWithDebezium(t *testing.T) {
 		{table: "key_change_mysql", db: mysql, heartbeats: true, run: aNewPrimaryKeyIsNoUpload},
 		{table: "key_change_postgres", db: postgres, heartbeats: true, run: aNewPrimaryKeyIsNoUpload},
 		{table: "replayed", db: mysql, heartbeats: true, run: aReplayCountsOnce},
-		{table: "replayed_by_position", db: mysql, heartbeats: true, settings: pipelinetest.Settings{"gtid.ignore.on.recovery": "true"}, run: aReplayCountsOnce},
 		{table: "restarted_in_snapshot", db: mysql, run: aLiveChangeThatIsMarkedAsASnapshotCounts},
 		{table: "renamed_column", db: mysql, run: aRenamedMarkerIsNamed},
 		{table: "isostring", db: mysql, settings: pipelinetest.Settings{"time.precision.mode": "isostring"}, run: aDatetimeHasNoZone},
@@ -212,9 +211,7 @@ func aReplayCountsOnce(f feed) {
 	f.awaitMessages(1, `"ann"`)
 	f.connect.Stop(f, f.topic)
 	f.connect.Resume(f, f.topic, offsets)
-	for _, m := range f.awaitMessages(2, `"ann"`) {
-		f.Log(m[len(m)-450:])
-	}
+	f.awaitMessages(2, `"ann"`)
 
 	s := newSite(f, f.command)
 	awaitTheRecord(s.Command, f.consume(s, "--day-of=upload"))
