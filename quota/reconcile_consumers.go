@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path"
 	"slices"
@@ -21,7 +22,7 @@ const historyChoices = `Nothing was changed. Choose one:
 // takeRules gives the layout the --day-of and --uploads-only by which the counters were fed.
 func (j *reconcileJob) takeRules(ctx context.Context, store quota.Store) error {
 	all, _, err := progress.Consumers(ctx, store)
-	if err != nil {
+	if err != nil && !errors.Is(err, errors.ErrUnsupported) { // The run warns of that.
 		return err
 	}
 	j.consumers = slices.DeleteFunc(slices.Clone(all), func(c progress.Consumer) bool { return c.Retired })
@@ -89,7 +90,8 @@ func (j *reconcileJob) rulesFor(name string) (reconcile.Layout, error) {
 	}
 	rules := counting[0].Rules
 	for _, c := range counting {
-		if c.Rules.Tables = rules.Tables; !c.Rules.Equal(rules) {
+		c.Rules.Tables = rules.Tables // Each may count other tables too.
+		if !c.Rules.Equal(rules) {
 			return layout, usagef("several consumers count %s by different rules, so give a --query that sums what they all count\n%s", text.Safe(name), describeRules(counting))
 		}
 	}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/internal/progress"
+	"github.com/quota/quota/internal/testing/redistest"
 	"github.com/quota/quota/internal/testing/sqltest"
 )
 
@@ -108,6 +109,13 @@ func TestReconcileTakesTheConsumersRules(t *testing.T) {
 		c := withConsumers(t, consumers...)
 		assert.Contains(t, c.exits(exitUsage, append(reconcileDecember, c.file("rows.csv", rows), flag)...).stderr, "binlog/g0 counts with --day-of", flag)
 	}
+}
+
+func TestReconcileWarnsIfItMayNotReadThePositions(t *testing.T) {
+	c, server := december(t), redistest.Start(t)
+	server.Do("acl", "setuser", "default", "resetkeys", "~{*", "~quota:records", "~quota:format-version")
+	c.env["QUOTA_STORE"] = "redis://" + server.Addr
+	assert.Contains(t, c.ok(append(reconcileDecember, c.file("totals.csv", "user,day,bytes\nann,2026-12-01,1\n"))...), "has not waited for it")
 }
 
 func TestOnlyTheOperatorRetiresAConsumer(t *testing.T) {

@@ -141,6 +141,9 @@ func (j *job) plan(ctx context.Context, truth *truth, sources []Source) error {
 	if err := j.read(ctx, truth, sources, live); err != nil {
 		return err
 	}
+	if consumers.hidden != nil {
+		j.report.Warnings = append(j.report.Warnings, "If a consumer feeds this store, the run has not waited for it: "+consumers.hidden.Error())
+	}
 	if err := j.findHolders(ctx); err != nil {
 		return err
 	}

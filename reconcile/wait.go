@@ -36,11 +36,15 @@ const (
 type standing struct {
 	consumers []progress.Consumer // with those that are retired
 	epoch     int64
+	hidden    error // why the store will not show its consumers
 }
 
 func (j *job) readStanding(ctx context.Context) (standing, error) {
 	consumers, epoch, err := progress.Consumers(ctx, j.store)
-	return standing{consumers, epoch}, err
+	if errors.Is(err, errors.ErrUnsupported) {
+		return standing{hidden: err}, nil
+	}
+	return standing{consumers: consumers, epoch: epoch}, err
 }
 
 func (s standing) active() []progress.Consumer {

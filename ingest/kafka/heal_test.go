@@ -270,6 +270,20 @@ func TestNoRecordIsWrittenUntilAMessageHasCounted(t *testing.T) {
 	assert.Empty(t, consumers)
 }
 
+func TestAConsumerThatOnlyRejectsLeavesTheRecordAlone(t *testing.T) {
+	t.Parallel()
+	b, store := newBroker(t), newStore(t)
+	b.Upload(4)
+	require.NoError(t, b.drain(store, Options{}))
+	counted := b.Sent
+	b.Upload(4)
+	c := start(t, b.ListenAddrs(), store, ingest.Options{Format: ingest.Canal}, Options{})
+	c.awaitLog(t, "no offset is committed")
+	require.NoError(t, c.stop())
+	b.Sent = counted
+	b.awaitRecord(store)
+}
+
 func TestAnACLThatForbidsTheRecordStopsNoCounting(t *testing.T) {
 	t.Parallel()
 	b, server := newBroker(t), redistest.Start(t)

@@ -122,8 +122,10 @@ type report struct {
 	taken     time.Time
 	// counted says that a message has counted in this run. Before any has, the options may be wrong.
 	counted bool
-	table   string
-	since   time.Time
+	// rejected says that one has been rejected.
+	rejected bool
+	table    string
+	since    time.Time
 }
 
 // record returns a voucher for each position, and the record as it was before.
@@ -170,7 +172,9 @@ func (r *recorder) compare(record *progress.Record, report report) (due []progre
 	newEpoch := record.Epoch != r.epoch
 	r.epoch = record.Epoch
 	maps.DeleteFunc(r.tracks, func(partition int32, t *track) bool { return t.assignment != report.positions[partition].assignment })
-	mayWrite := report.counted || slices.ContainsFunc(record.Positions, r.hasSameRules)
+	// On a quiet topic, a consumer must show that it runs though it counts nothing. One
+	// that only rejects may have a wrong option, and its messages will be read again.
+	mayWrite := report.counted || !report.rejected && slices.ContainsFunc(record.Positions, r.hasSameRules)
 
 	for partition, p := range report.positions {
 		if p.assignment.offset == unknownOffset {

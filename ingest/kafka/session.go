@@ -192,6 +192,7 @@ func (s *session) save(ctx context.Context, client *kgo.Client) error {
 	s.offsets.committing.Lock()
 	defer s.offsets.committing.Unlock()
 	report := s.offsets.report()
+	report.rejected = s.in.Counts().Rejected > 0
 	vouchers, record := s.recorder.record(ctx, report)
 	s.pulse.note(record, s.recorder, report.positions)
 	return s.offsets.commit(ctx, client, report, vouchers)

@@ -66,10 +66,11 @@ func (c *Consumer) sumUp() {
 	}
 }
 
-// Consumers returns those of a store, and its epoch. A store that keeps no positions has none.
+// Consumers returns those of a store, and its epoch. A store that keeps no positions has
+// none. One that will not show them returns [errors.ErrUnsupported].
 func Consumers(ctx context.Context, store quota.Store) ([]Consumer, int64, error) {
 	r, err := Read(ctx, store)
-	if errors.Is(err, errors.ErrUnsupported) {
+	if errors.Is(err, errNoAbility) {
 		return nil, 0, nil
 	}
 	if err != nil {

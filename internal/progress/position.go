@@ -16,6 +16,8 @@ import (
 // QuietFor is how long a partition must have had no message before its silence counts.
 const QuietFor = 10 * time.Second
 
+var errNoAbility = fmt.Errorf("%w: the store is no quota.ProgressStore", errors.ErrUnsupported)
+
 // A Topic is known by its ids, since a name can be used again.
 type Topic struct {
 	Cluster string `json:"cluster"`
@@ -154,7 +156,7 @@ type Record struct {
 func Read(ctx context.Context, store quota.Store) (*Record, error) {
 	keeper, ok := quota.As[quota.ProgressStore](store)
 	if !ok {
-		return nil, errors.ErrUnsupported
+		return nil, errNoAbility
 	}
 	stored, err := keeper.Progress(ctx)
 	if err != nil {
