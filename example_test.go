@@ -43,7 +43,7 @@ func ExampleNewRedisStore() {
 	fmt.Println(receive(context.Background(), client, "ada", 250_000, func() error { return nil }))
 }
 
-// limitedClient and receive are the code in the README.
+// limitedClient, freeTier and receive are the code in the README.
 func limitedClient(rdb redis.UniversalClient) (*quota.Client, error) {
 	store, err := quota.NewRedisStore(rdb, nil)
 	if err != nil {
@@ -53,6 +53,14 @@ func limitedClient(rdb redis.UniversalClient) (*quota.Client, error) {
 		Limits: func(context.Context, string) ([]quota.Limit, error) {
 			return []quota.Limit{quota.MaxFiles(100), quota.MaxBytes(5 << 30).Over(7)}, nil // in a day; in 7 days
 		},
+	})
+}
+
+func freeTier(store quota.Store) (*quota.Client, error) {
+	plan := []quota.Limit{quota.MaxBytes(15e9).InTotal(), quota.MaxFiles(100)}
+	return quota.New(store, &quota.Options{
+		KeepTotals: true, UploadsOnly: true, // a delete frees stored room, and brings no more uploads
+		Limits: func(context.Context, string) ([]quota.Limit, error) { return plan, nil },
 	})
 }
 
@@ -140,6 +148,30 @@ func ExampleClient_ReserveAs() {
 	// {1 5000} <nil>
 	// {1 5000} <nil>
 	// upload id has been used: "photos/7/a cat.jpg"
+}
+
+func ExampleLimit_InTotal() {
+	store, err := memstore.New(nil)
+	if err != nil {
+		log.Fatal(err)
+	}
+	client, err := freeTier(store)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer client.Close()
+
+	ctx, save := context.Background(), func() error { return nil }
+	fmt.Println(receive(ctx, client, "42", 10e9, save))
+	fmt.Println(receive(ctx, client, "42", 8e9, save))
+	_, _ = client.Add(ctx, "42", quota.Usage{Files: -1, Bytes: -10e9}) // a delete
+	fmt.Println(receive(ctx, client, "42", 8e9, save))
+	fmt.Println(client.Total(ctx, "42"))
+	// Output:
+	// <nil>
+	// over the limit of 15000000000 bytes stored: 10000000000 used, 0 reserved and 8000000000 wanted; only deleting makes room
+	// <nil>
+	// {1 8000000000} <nil>
 }
 
 func ExampleLimit_Stored() {

@@ -20,7 +20,7 @@ func TestTheCodeInTheReadme(t *testing.T) {
 		return strings.Join(strings.Fields(string(text)), " ")
 	}
 	samples := strings.Split(words("README.md"), "```go")[1:]
-	require.Len(t, samples, 2)
+	require.Len(t, samples, 3)
 	for _, sample := range samples {
 		code, _, _ := strings.Cut(sample, "```")
 		assert.Contains(t, words("example_test.go"), code)

@@ -32,6 +32,7 @@ type Options struct {
 
 // A Count is how much a store has about a user.
 type Count struct {
+	// Counters are the days, and the running total.
 	Counters int `json:"counters"`
 	IDs      int `json:"ids"`
 	Holds    int `json:"holds"`
@@ -155,12 +156,19 @@ func (j *job) planIdle(both *quota.Switch) {
 
 // requireAbsent returns cannotErase if store has a counter of the user.
 func (j *job) requireAbsent(ctx context.Context, store quota.Store, cannotErase error) error {
-	return store.Scan(ctx, quota.Day{}, quota.Day{}, func(page []quota.Counter) error {
+	find := func(page []quota.Counter) error {
 		if slices.ContainsFunc(page, func(c quota.Counter) bool { return c.User == j.user }) {
 			return cannotErase
 		}
 		return nil
-	})
+	}
+	if err := store.Scan(ctx, quota.Day{}, quota.Day{}, find); err != nil {
+		return err
+	}
+	if totals, ok := quota.As[quota.TotalStore](store); ok && totals.KeepsTotals() {
+		return store.Scan(ctx, quota.TotalDay(), quota.TotalDay(), find)
+	}
+	return nil
 }
 
 // wasNeverLinked reports whether store is known not to have been copied to or from another.

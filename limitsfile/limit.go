@@ -1,6 +1,7 @@
 package limitsfile
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -27,6 +28,8 @@ var (
 	// limitSyntax matches a number, a unit and a period, which "/" or a word sets apart.
 	limitSyntax = regexp.MustCompile(`^(\.?\d[^a-z/]*?) ?([a-z]*)(?: ?/ ?| (?:per|a|each|every|in) )(.+)$`)
 	daysSyntax  = regexp.MustCompile(`^(\d+) ?(?:d|days?)$`)
+	monthSyntax = regexp.MustCompile(`^(?:month|mo)(?: from (?:the |day )?(\d+)(?:st|nd|rd|th)?)?$`)
+	storedWords = regexp.MustCompile(` (?:stored|(?:in )?total|(?:of )?storage)$`)
 	adverbs     = strings.NewReplacer(" daily", "/day", " monthly", "/month")
 )
 
@@ -55,12 +58,13 @@ func (l Limit) Amount(n int64) string {
 
 func parseLimit(words string) (l Limit, err error) {
 	l.Text = strings.Join(strings.Fields(words), " ")
-	m := limitSyntax.FindStringSubmatch(adverbs.Replace(strings.ToLower(width.Fold.String(l.Text))))
+	plain := adverbs.Replace(strings.ToLower(width.Fold.String(l.Text)))
+	m := limitSyntax.FindStringSubmatch(storedWords.ReplaceAllString(plain, "/stored"))
 	if m == nil {
 		if _, err := strconv.Atoi(l.Text); err == nil {
 			return l, errors.New("has no unit; inside [ ], a comma starts the next limit, so write 1000 and 1.5")
 		}
-		return l, errors.New("is not a limit like 100 files/day, 50 GiB/30 days or 1 TiB/month")
+		return l, errors.New("is not a limit like 100 files/day, 50 GiB/30 days, 1 TiB/month or 15 GB stored")
 	}
 	if err := l.setAmount(m[1], m[2]); err != nil {
 		return l, err
@@ -93,15 +97,22 @@ func (l *Limit) setAmount(number, unit string) (err error) {
 }
 
 func (l *Limit) setPeriod(period string) error {
+	if m := monthSyntax.FindStringSubmatch(period); m != nil {
+		start, _ := strconv.Atoi(cmp.Or(m[1], "1"))
+		if l.Limit = l.PerMonthFrom(start); l.MonthStart() == 0 {
+			return errors.New("must start on a day from 1 to 31")
+		}
+		return nil
+	}
 	switch m := daysSyntax.FindStringSubmatch(period); {
 	case period == "day", period == "d":
 		l.Days = 1
-	case period == "month", period == "mo":
-		l.Days = quota.CalendarMonth
+	case period == "stored":
+		l.Limit = l.InTotal()
 	case strings.ContainsAny(period, ",;/"):
 		return errors.New("is several limits, which go in a list such as [100 files/day, 5 GiB/day]")
 	case m == nil:
-		return errors.New("has an unknown period; use day, month, or a number of days such as 7 days")
+		return errors.New("has an unknown period; use day, month, or a number of days such as 7 days; a billing month is written month from 15")
 	default:
 		if l.Days, _ = strconv.Atoi(m[1]); l.Days < 1 || l.Days > maxDays {
 			return fmt.Errorf("needs 1 to %d days", maxDays)
@@ -110,10 +121,26 @@ func (l *Limit) setPeriod(period string) error {
 	return nil
 }
 
-// checkTTL refuses now what a client would refuse at each upload.
+// A keeping is what a store keeps, and so which limits it can enforce.
+type keeping struct {
+	ttl    time.Duration
+	totals bool
+}
+
+// check refuses now what a client would refuse at each upload.
+func (k keeping) check(l Limit) error {
+	switch {
+	case !l.IsStored():
+		return l.checkTTL(k.ttl)
+	case !k.totals:
+		return fmt.Errorf("%w: turn them on with quota settings --set --totals", ErrNoTotals)
+	}
+	return nil
+}
+
 func (l Limit) checkTTL(ttl time.Duration) error {
 	reach, enough := time.Duration(l.Days)*day, l.Days
-	if l.Days == quota.CalendarMonth {
+	if l.MonthStart() > 0 {
 		reach, enough = longestMonth, 32
 	}
 	if reach <= ttl {

@@ -5,6 +5,7 @@
 //	plans:
 //	  free: [100 files/day, 5 GiB/day, 50 GiB/30 days]
 //	  pro: [1 TiB/month]
+//	  team: [2 TB stored, 1 TB/month from 15]
 //	  staff: unlimited
 //	users:
 //	  "42": pro
@@ -12,8 +13,9 @@
 //
 // The default, and each user, has a plan's name, a limit, a list of limits, or
 // "unlimited". A GB is 1,000,000,000 bytes, and a GiB or a G is 1,073,741,824. A
-// month is the calendar's, and needs a store whose TTL is over 31 days, which the
-// default TTL is not.
+// month is the calendar's unless it says on which day it starts, and needs a store
+// whose TTL is over 31 days, which the default TTL is not. A limit on what is stored
+// needs [quota.Options.KeepTotals].
 package limitsfile
 
 import (
@@ -32,11 +34,14 @@ import (
 // ErrShortTTL is returned for a limit on days whose counters would have expired.
 var ErrShortTTL = errors.New("looks back further than the store's TTL")
 
+// ErrNoTotals is returned by [LoadWithoutTotals] for a limit on what is stored.
+var ErrNoTotals = errors.New("needs running totals, which the store does not keep")
+
 // A File has the last good limits of a file. It is safe for concurrent use.
 type File struct {
-	path string
-	ttl  time.Duration
-	good atomic.Pointer[contents]
+	path  string
+	store keeping
+	good  atomic.Pointer[contents]
 
 	mu     sync.Mutex
 	latest reading
@@ -49,7 +54,17 @@ type reading struct{ data, failure string }
 // Load reads the file at path, for a store with the given TTL. An error has the
 // line and the cause.
 func Load(path string, ttl time.Duration) (*File, error) {
-	f := &File{path: path, ttl: ttl}
+	return loadFor(path, keeping{ttl: ttl, totals: true})
+}
+
+// LoadWithoutTotals is Load for a client that lacks [quota.Options.KeepTotals]. It refuses a
+// limit on what is stored, now and at each reload, since that would fail every upload.
+func LoadWithoutTotals(path string, ttl time.Duration) (*File, error) {
+	return loadFor(path, keeping{ttl: ttl})
+}
+
+func loadFor(path string, store keeping) (*File, error) {
+	f := &File{path: path, store: store}
 	if err := f.Reload(); err != nil {
 		return nil, err
 	}
@@ -118,7 +133,7 @@ func (f *File) use(r reading, readErr error) error {
 	if f.latest, f.err = r, readErr; readErr != nil {
 		return readErr
 	}
-	if c, err := parse([]byte(r.data), f.ttl); err != nil {
+	if c, err := parse([]byte(r.data), f.store); err != nil {
 		f.err = fmt.Errorf("%s: %w", f.path, err)
 	} else {
 		f.good.Store(c)

@@ -77,12 +77,43 @@ func TestWaysToWriteALimit(t *testing.T) {
 		"1,000 GB monthly":           quota.MaxBytes(1e12).PerMonth(),
 		"2 gigabytes every 7 days":   quota.MaxBytes(2e9).Over(7),
 		"５ＧＢ／30d":                    quota.MaxBytes(5e9).Over(30),
+		"15 GB stored":               quota.MaxBytes(15e9).InTotal(),
+		"15GB in total":              quota.MaxBytes(15e9).InTotal(),
+		"2 TiB of Storage":           quota.MaxBytes(2 << 40).InTotal(),
+		"10,000 files stored":        quota.MaxFiles(10_000).InTotal(),
+		"1 TB/month from 15":         quota.MaxBytes(1e12).PerMonthFrom(15),
+		"1 TB monthly from the 31st": quota.MaxBytes(1e12).PerMonthFrom(31),
+		"1 TB a month from 01":       quota.MaxBytes(1e12).PerMonth(),
 		"1'000 uploads daily":        quota.MaxFiles(1000),
 	} {
 		got, err := parseLimit(words)
 		require.NoError(t, err, words)
 		assert.Equal(t, want, got.Limit, words)
 	}
+}
+
+func TestAPeriodThatCouldMeanSeveralThingsIsRefused(t *testing.T) {
+	for _, words := range []string{
+		"15 GB", "15 stored", "15 GB stored/day", "15 GB/day stored", "1 TB/day from 15",
+		"1 TB/month from 0", "1 TB/month from 32", "1 TB/month from 99999999999999999999", "1 TB/month from 2026-03-15",
+	} {
+		_, err := parseLimit(words)
+		assert.Error(t, err, words)
+	}
+}
+
+func TestALimitNeedsAStoreThatCanEnforceIt(t *testing.T) {
+	path := write(t, filepath.Join(t.TempDir(), "limits.yaml"), "default: 1 TB/month from 15\n")
+	_, err := Load(path, 30*day)
+	require.ErrorIs(t, err, ErrShortTTL)
+	f, err := LoadWithoutTotals(path, monthTTL)
+	require.NoError(t, err)
+
+	write(t, path, "default: 15 GB stored\n")
+	require.ErrorIs(t, f.Reload(), ErrNoTotals)
+	assert.Equal(t, []quota.Limit{quota.MaxBytes(1e12).PerMonthFrom(15)}, limitsOf(t, f, "a"))
+	_, err = Load(path, day)
+	assert.NoError(t, err, "a total outlives the days")
 }
 
 func TestUnlimitedAndALimitWithoutAList(t *testing.T) {

@@ -33,7 +33,7 @@ type contents struct {
 // A parser works on YAML's nodes, which have lines, and keep 007 and null as
 // they were typed.
 type parser struct {
-	ttl      time.Duration
+	store    keeping
 	plans    map[string]Plan
 	warnings []string
 }
@@ -49,7 +49,7 @@ func (p *parser) warn(n *yaml.Node, slip string) {
 	}
 }
 
-func parse(data []byte, ttl time.Duration) (*contents, error) {
+func parse(data []byte, store keeping) (*contents, error) {
 	root, err := onlyDocument(data)
 	if err != nil {
 		return nil, err
@@ -68,7 +68,7 @@ func parse(data []byte, ttl time.Duration) (*contents, error) {
 		return nil, errorAt(root, `there is no default: name the plan of users who are not listed, or write "default: unlimited"`)
 	}
 
-	p, c := &parser{ttl: ttl, plans: map[string]Plan{}}, &contents{users: map[string]Plan{}}
+	p, c := &parser{store: store, plans: map[string]Plan{}}, &contents{users: map[string]Plan{}}
 	err = eachEntry(sections["plans"], "plan", func(name, value *yaml.Node) error {
 		limits, err := p.limits(value)
 		p.plans[name.Value] = Plan{name.Value, limits}
@@ -160,7 +160,7 @@ func (p *parser) limits(n *yaml.Node) ([]Limit, error) {
 		}
 		limit, err := parseLimit(item.Value)
 		if err == nil {
-			err = limit.checkTTL(p.ttl)
+			err = p.store.check(limit)
 		}
 		if err != nil {
 			return nil, errorAt(item, "%.60q %w", item.Value, err)

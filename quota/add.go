@@ -80,15 +80,18 @@ func (a *app) add(ctx context.Context, event quota.Event) error {
 		return invalidIsUsage(result.Err)
 	}
 	total := dayTotal{key, result.Total, conn.client.Complete(key.Day)}
+	beside := a.readTotalBeside(ctx, conn.store, key.User)
 	if a.json {
 		return a.printJSON(struct {
 			dayTotal
+			totalBeside
 			Duplicate bool `json:"duplicate"`
-		}{total, result.Duplicate})
+		}{total, beside, result.Duplicate})
 	}
 	if result.Duplicate {
 		fmt.Fprintln(a.stdout, "Duplicate: this id has been counted already, so nothing changed.")
 	}
 	fmt.Fprintln(a.stdout, total)
+	a.printTotalBeside(key.User, beside)
 	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/cli/storeurl"
 	"github.com/quota/quota/internal/input/extsort"
 	"github.com/quota/quota/internal/text"
 )
@@ -19,6 +20,7 @@ func (a *app) diffCommand() *cobra.Command {
 		Use:   "diff URL URL",
 		Short: "List the counters that differ between two stores",
 		Long: `List the counters that differ between two stores, by user and day. A missing counter is zero.
+Without --from and --to it also compares the running totals, if either store keeps them.
 The exit status is 3 if any differ.`,
 		Example: "  quota diff leveldb:quota-data redis://localhost --to yesterday",
 		Args:    wantArgs("URL", "URL"),
@@ -34,14 +36,12 @@ The exit status is 3 if any differ.`,
 		if err != nil {
 			return err
 		}
-		d := &differ{app: a, stores: [2]quota.Store{first.Store, second.Store}}
-		if d.streams[0], err = a.sortedCounters(ctx, first, from, to); err != nil {
-			return err
+		d := &differ{app: a, backends: [2]*storeurl.Backend{first, second}}
+		err = d.compareDays(ctx, from, to)
+		if err == nil && from.IsZero() && to.IsZero() && (a.keepsTotals(ctx, first) || a.keepsTotals(ctx, second)) {
+			err = d.compareDays(ctx, quota.TotalDay(), quota.TotalDay())
 		}
-		if d.streams[1], err = a.sortedCounters(ctx, second, from, to); err != nil {
-			return err
-		}
-		if err := d.compare(ctx); a.closedPipe(err) {
+		if a.closedPipe(err) {
 			return errFound
 		} else if err != nil {
 			return err
@@ -51,20 +51,37 @@ The exit status is 3 if any differ.`,
 	return cmd
 }
 
+// keepsTotals is true if in doubt, since a scan that finds no totals does no harm.
+func (a *app) keepsTotals(ctx context.Context, backend *storeurl.Backend) bool {
+	stored, err := a.readSettings(ctx, backend, mustExist)
+	return err != nil || stored.Totals
+}
+
 // A differ prints differences as it finds them, so that memory stays bounded.
 type differ struct {
 	*app
-	stores  [2]quota.Store
-	streams [2]*counterStream
+	backends [2]*storeurl.Backend
+	streams  [2]*counterStream
 
-	suspects           []quota.Key
-	compared, differed int
+	suspects                    []quota.Key
+	compared, differed, damaged int
 }
 
 type difference struct {
 	quota.Key
 	First  quota.Usage `json:"first"`
 	Second quota.Usage `json:"second"`
+}
+
+func (d *differ) compareDays(ctx context.Context, from, to quota.Day) (err error) {
+	for side, backend := range d.backends {
+		if d.streams[side], err = d.sortedCounters(ctx, backend, from, to); err != nil {
+			return err
+		}
+	}
+	err = d.compare(ctx)
+	d.damaged += d.streams[0].damaged + d.streams[1].damaged
+	return err
 }
 
 func (d *differ) compare(ctx context.Context) error {
@@ -101,9 +118,9 @@ func (d *differ) compare(ctx context.Context) error {
 // counter that was written or expired between them only seems to differ.
 func (d *differ) confirm(ctx context.Context) error {
 	var counters [2][]quota.Counter
-	for side, store := range d.stores {
+	for side, backend := range d.backends {
 		var err error
-		if counters[side], err = store.Lookup(ctx, d.suspects); err != nil {
+		if counters[side], err = backend.Store.Lookup(ctx, d.suspects); err != nil {
 			return err
 		}
 	}
@@ -137,17 +154,16 @@ func (d *differ) print(diff difference) error {
 }
 
 func (d *differ) summarize() error {
-	damaged := d.streams[0].damaged + d.streams[1].damaged
 	if d.json {
 		if d.differed == 0 {
 			fmt.Fprint(d.stdout, `{"differences":[`)
 		}
-		fmt.Fprintf(d.stdout, `],"compared":%d,"different":%d,"damaged":%d}`+"\n", d.compared, d.differed, damaged)
+		fmt.Fprintf(d.stdout, `],"compared":%d,"different":%d,"damaged":%d}`+"\n", d.compared, d.differed, d.damaged)
 	} else {
 		fmt.Fprintf(d.stdout, "Compared %s, and found %s.\n", text.Plural(d.compared, "counter"), text.Plural(d.differed, "difference"))
-		d.printCount("Damaged, and not compared", damaged)
+		d.printCount("Damaged, and not compared", d.damaged)
 	}
-	if d.differed+damaged > 0 {
+	if d.differed+d.damaged > 0 {
 		return errFound
 	}
 	return nil

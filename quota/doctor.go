@@ -60,7 +60,7 @@ func (a *app) examine(ctx context.Context, fix bool) (doctor.Report, error) {
 		return report, err
 	case b.Redis != nil:
 		return doctor.Redis(ctx, b.Redis, b.RedisStore, doctor.RedisOptions{
-			Scripts: b.URL.Scripts(), WaitReplicas: b.URL.WaitReplicas(), Fix: fix, Now: conn.client.Now,
+			Scripts: b.URL.Scripts(), WaitReplicas: b.URL.WaitReplicas(), Totals: a.settings.Totals, Fix: fix, Now: conn.client.Now,
 			Progress: func(keys int) { a.progressf("%s read", text.Plural(keys, "key")) },
 		})
 	}

@@ -19,7 +19,7 @@ func (a *app) eraseCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "erase USER",
 		Short: "Remove all that is stored about a user",
-		Long: `Remove a user's counters, event ids, holds and records. USER is exact, and no pattern.
+		Long: `Remove a user's counters, running total, event ids, holds and records. USER is exact, and no pattern.
 Without --apply it only counts them. It is safe to repeat.
 
 In Redis it takes every key that starts with the prefix and {USER}, and names those of a kind that it does not
@@ -50,6 +50,7 @@ type erasure struct {
 type erasedStore struct {
 	Store string `json:"store"`
 	erase.Report
+	totalBeside // as it was; it is one of the report's counters
 }
 
 func (a *app) erase(ctx context.Context, user string, opts erase.Options) error {
@@ -61,6 +62,7 @@ func (a *app) erase(ctx context.Context, user string, opts erase.Options) error 
 	for _, backend := range backends {
 		a.progressf("Scanning %s", backend.URL)
 		opts.Redis = backend.Redis
+		beside := a.readTotalBeside(ctx, backend.Store, user)
 		report, err := erase.User(ctx, backend.Store, user, &opts)
 		if err != nil && opts.Apply {
 			err = fmt.Errorf("%w\nThe user is not wholly erased; run the command again", err)
@@ -68,7 +70,7 @@ func (a *app) erase(ctx context.Context, user string, opts erase.Options) error 
 		if err != nil {
 			return fmt.Errorf("%s: %w", backend.URL, err)
 		}
-		result.Stores = append(result.Stores, erasedStore{backend.URL.String(), report})
+		result.Stores = append(result.Stores, erasedStore{backend.URL.String(), report, beside})
 	}
 	if records, err := backends[0].Records().Records(ctx); err == nil && len(backends) == 1 && share.Records(records).Migrating() {
 		fmt.Fprintln(a.stderr, "Warning: this store is copied to or from another, which can bring the user back. Erase there too, with --mirror.")
@@ -116,6 +118,9 @@ func (a *app) printErasure(e erasure) {
 			anything = true
 			fmt.Fprintf(a.stdout, "%s %s in %s: %s, %s, %s and %s.\n", verb, user, store,
 				text.Plural(s.Counters, "counter"), text.Plural(s.IDs, "id"), text.Plural(s.Holds, "hold"), text.Plural(s.Records, "record"))
+		}
+		if total := s.RunningTotal; total != nil && *total != (quota.Usage{}) {
+			fmt.Fprintf(a.stdout, "  One counter is the running total: %s\n", exactUsage(*total))
 		}
 		a.printKeys(verb+" %s of an unknown kind too (--keep-unknown leaves such keys)", s.Unknown)
 		a.printKeys("Keeping %s that quota is not known to have written", s.Kept)

@@ -21,13 +21,20 @@ func (a *app) exportCommand() *cobra.Command {
 		Use:   "export",
 		Short: "Print every counter as CSV",
 		Long: `Print every counter as CSV with the columns user,day,files,bytes, or with --json as JSON Lines.
-Rows are sorted by user and day, and quota ingest reads them back.`,
-		Example: "  quota export > counters.csv\n  quota export --from yesterday --to yesterday --json",
+Rows are sorted by user and day, and quota ingest reads them back.
+
+--totals prints the running totals instead, with the columns user,files,bytes. Those are no
+uploads: quota reconcile --totals reads them back.`,
+		Example: "  quota export > counters.csv\n  quota export --from yesterday --to yesterday --json\n  quota export --totals > stored.csv",
 		Args:    wantArgs(),
 	}
 	flags := a.rangeFlags(cmd, "the earliest", "the latest")
+	totals := totalsFlag(cmd, "print what each user stores, in place of the days", "from", "to")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		from, to, err := flags.days()
+		if *totals {
+			from, to = quota.TotalDay(), quota.TotalDay()
+		}
 		if err == nil {
 			err = a.export(cmd.Context(), from, to)
 		}
@@ -44,14 +51,20 @@ func (a *app) export(ctx context.Context, from, to quota.Day) error {
 	if err != nil {
 		return err
 	}
+	totals := from == quota.TotalDay()
+	if totals {
+		if err := a.requireTotals(); err != nil {
+			return err
+		}
+	}
 	counters, err := a.sortedCounters(ctx, conn.backend, from, to)
 	if err != nil {
 		return err
 	}
 	out := bufio.NewWriterSize(a.stdout, 64<<10)
-	write := jsonRows(out)
+	write := jsonRows(out, totals)
 	if !a.json {
-		write = csvRows(out)
+		write = csvRows(out, totals)
 	}
 	var lastIncomplete quota.Day
 	for counter, ok := counters.next(); ok; counter, ok = counters.next() {
@@ -75,19 +88,28 @@ func (a *app) export(ctx context.Context, from, to quota.Day) error {
 	return nil
 }
 
-func jsonRows(out io.Writer) func(dayTotal) error {
+func jsonRows(out io.Writer, totals bool) func(dayTotal) error {
 	encoder := newJSONLines(out)
+	if totals {
+		return func(row dayTotal) error { return encoder.Encode(runningTotal{row.User, row.Usage}) }
+	}
 	return func(row dayTotal) error { return encoder.Encode(row) }
 }
 
 // csvRows leaves it to the caller to flush out, which csv.Writer uses as its
 // own buffer.
-func csvRows(out *bufio.Writer) func(dayTotal) error {
-	fmt.Fprintln(out, "user,day,files,bytes")
+func csvRows(out *bufio.Writer, totals bool) func(dayTotal) error {
+	header := "user,day,files,bytes"
+	if totals {
+		header = "user,files,bytes"
+	}
+	fmt.Fprintln(out, header)
 	rows := csv.NewWriter(out)
 	return func(row dayTotal) error {
-		return rows.Write([]string{
-			table.EscapeUser(row.User), row.Day.String(), strconv.FormatInt(row.Files, 10), strconv.FormatInt(row.Bytes, 10),
-		})
+		user, files, bytes := table.EscapeUser(row.User), strconv.FormatInt(row.Files, 10), strconv.FormatInt(row.Bytes, 10)
+		if totals {
+			return rows.Write([]string{user, files, bytes})
+		}
+		return rows.Write([]string{user, row.Day.String(), files, bytes})
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -25,12 +26,13 @@ more room. The limits are in a YAML file:
   default: free
   plans:
     free: [100 files/day, 5 GiB/day, 50 GiB/30 days]
-    pro: [1 TiB/month]
+    pro: [2 TB stored, 1 TB/month from 15]
   users:
     "42": pro
     "77": [20 GiB/day]
 
-A limit for a month needs counters that live over 31 days, such as ?ttl=32d in the store's URL.`,
+A limit for a month needs counters that live over 31 days, such as ?ttl=32d in the store's URL.
+One on what is stored needs running totals: see quota help settings.`,
 		Example: "  quota limits alice --limits limits.yaml\n  quota limits 42 --limits limits.yaml --json",
 		Args:    wantArgs("USER"),
 	}
@@ -50,10 +52,15 @@ A limit for a month needs counters that live over 31 days, such as ?ttl=32d in t
 		if err != nil {
 			return err
 		}
+		beside := a.readTotalBeside(cmd.Context(), reader.Store, report.User)
 		if a.json {
-			return a.printJSON(report)
+			return a.printJSON(struct {
+				standing.Report
+				totalBeside
+			}{report, beside})
 		}
 		a.printStanding(report)
+		a.printTotalBeside(report.User, beside)
 		return nil
 	}
 	return cmd
@@ -72,7 +79,7 @@ func (a *app) connectWithLimits(cmd *cobra.Command, path string) (r standing.Rea
 	if r.Client, r.Store = conn.client, conn.store; path == "" {
 		return r, nil
 	}
-	if r.File, err = limitsfile.Load(path, r.Store.TTL()); errors.Is(err, limitsfile.ErrShortTTL) {
+	if r.File, err = a.loadLimits(path, r.Store.TTL()); errors.Is(err, limitsfile.ErrShortTTL) || errors.Is(err, limitsfile.ErrNoTotals) {
 		// Users without that limit can still be looked up.
 		fmt.Fprintf(a.stderr, "Warning: %s. Until then, a service refuses this file.\n", text.Safe(err.Error()))
 		r.File, err = limitsfile.Load(path, math.MaxInt64)
@@ -87,6 +94,14 @@ func (a *app) connectWithLimits(cmd *cobra.Command, path string) (r standing.Rea
 	opts.Limits = r.File.Limits
 	r.Client, err = quota.New(r.Store, opts)
 	return r, err
+}
+
+// loadLimits refuses a file with a limit that the store cannot enforce.
+func (a *app) loadLimits(path string, ttl time.Duration) (*limitsfile.File, error) {
+	if a.hasCounting && !a.settings.Totals {
+		return limitsfile.LoadWithoutTotals(path, ttl)
+	}
+	return limitsfile.Load(path, ttl)
 }
 
 func (a *app) printStanding(report standing.Report) {

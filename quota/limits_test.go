@@ -36,7 +36,7 @@ An upload holds 1 file and 476.8 MiB until 2026-03-08 12:00 UTC.
 `, c.ok("limits", "alice", "--limits", limits))
 
 		c.ok("add", "007", "--bytes", "9")
-		assert.JSONEq(t, `{"user":"007","plan":"pro","holds":[],"limits":[{"text":"1 TiB/month","unit":"bytes","max":1099511627776,"days":-1,
+		assert.JSONEq(t, `{"user":"007","plan":"pro","holds":[],"limits":[{"text":"1 TiB/month","unit":"bytes","max":1099511627776,"days":-1,"period":"month",
 			"used":9,"held":0,"left":1099511627767,"percent":0,"room_at":"2026-04-01T00:00:00Z"}]}`, c.ok("limits", "007", "--limits", limits, "--json"))
 		assert.Equal(t, "staff has no limit.\n", c.ok("limits", "staff", "--limits", limits))
 		assert.Contains(t, c.ok("limits", "7", "--limits", limits), "7, on the plan free, has room.")

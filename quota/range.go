@@ -50,6 +50,7 @@ type rangeReport struct {
 	Days []rangeDay `json:"days"`
 	// Total is nil if it does not fit in int64.
 	Total *quota.Usage `json:"total"`
+	totalBeside
 }
 
 type rangeDay struct {
@@ -67,6 +68,10 @@ func (a *app) readRange(ctx context.Context, user string, from, to quota.Day) (r
 		return report, err
 	}
 	days, err := conn.client.Range(ctx, user, from, to)
+	if err != nil {
+		return report, err
+	}
+	report.totalBeside = a.readTotalBeside(ctx, conn.store, user)
 	for _, day := range days {
 		report.Days = append(report.Days, rangeDay{day, conn.client.Complete(day.Day)})
 		if report.Total != nil {
@@ -76,7 +81,7 @@ func (a *app) readRange(ctx context.Context, user string, from, to quota.Day) (r
 			}
 		}
 	}
-	return report, err
+	return report, nil
 }
 
 func (a *app) printRange(report rangeReport) {
@@ -123,4 +128,5 @@ func (a *app) printRange(report rangeReport) {
 	if !report.Days[0].Complete {
 		fmt.Fprintln(a.stdout, a.paint(yellow, "* "+incompleteNote))
 	}
+	a.printTotalBeside(report.User, report.totalBeside)
 }

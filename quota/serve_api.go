@@ -14,7 +14,6 @@ import (
 	"github.com/quota/quota/internal/cli/service"
 	"github.com/quota/quota/internal/report/standing"
 	"github.com/quota/quota/internal/text"
-	"github.com/quota/quota/limitsfile"
 	"github.com/quota/quota/quotaapi"
 	"github.com/quota/quota/quotaprom"
 )
@@ -81,7 +80,7 @@ func (j *serveJob) connectToEnforce(cmd *cobra.Command, limits string) (r standi
 	if limits == "" {
 		fmt.Fprintln(j.stderr, "Warning: without --limits, the API counts uploads and refuses none.")
 	} else {
-		if r.File, err = limitsfile.Load(limits, shortestTTL(conn.store)); err != nil {
+		if r.File, err = j.loadLimits(limits, shortestTTL(conn.store)); err != nil {
 			return r, err
 		}
 		for _, warning := range r.File.Warnings() {

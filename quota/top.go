@@ -24,21 +24,23 @@ func (a *app) topCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "top",
 		Short: "Print the users who uploaded most",
-		Long: `Print the users who uploaded most in a period, net of their deletes.
+		Long: `Print the users who uploaded most in a period, net of their deletes unless the store counts
+uploads only. With --totals, print those who store most.
 It scans the store, resting between pages, and sorts through a file in $TMPDIR.
 With --limits it shows each user's fullest limit as it is now, whatever the period.`,
 		Example: `  quota top --from today
   quota top --from 2026-03-01 --to 2026-03-07 --by files -n 5
-  quota top --limits limits.yaml --json`,
+  quota top --totals --limits limits.yaml --json`,
 		Args: wantArgs(),
 	}
-	period, flags := a.rangeFlags(cmd, "the earliest", "the latest"), cmd.Flags()
+	days, flags := a.rangeFlags(cmd, "the earliest", "the latest"), cmd.Flags()
 	flags.StringVar((*string)(&query.By), "by", string(quota.Bytes), "the `UNIT` to rank by: bytes or files")
 	flags.IntVarP(&query.N, "number", "n", 20, "print `N` users")
 	flags.StringVar(&limits, "limits", "", "show how much they have used of the limits in `FILE`")
 	flags.IntVar(&opts.Rate, "rate", 0, "read at most `N` counters a second")
+	totals := totalsFlag(cmd, "rank by what each user stores, in place of a period", "from", "to")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		switch opts.From, opts.To, err = period.days(); {
+		switch opts.From, opts.To, err = days.days(); {
 		case err != nil:
 			return err
 		case query.By != quota.Bytes && query.By != quota.Files:
@@ -52,14 +54,23 @@ With --limits it shows each user's fullest limit as it is now, whatever the peri
 		if err != nil {
 			return err
 		}
+		if *totals {
+			if err := a.requireTotals(); err != nil {
+				return err
+			}
+			opts.From, opts.To = quota.TotalDay(), quota.TotalDay()
+		}
+		query.From, query.To = opts.From, opts.To
 		return a.top(cmd.Context(), reader, opts, query)
 	}
 	return cmd
 }
 
 type topReport struct {
-	From     quota.Day   `json:"from"`
-	To       quota.Day   `json:"to"`
+	From quota.Day `json:"from"`
+	To   quota.Day `json:"to"`
+	// Totals says that the figures are running totals, which have no From and To.
+	Totals   bool        `json:"totals,omitempty"`
 	By       quota.Unit  `json:"by"`
 	Complete bool        `json:"complete"`
 	Top      []topUser   `json:"top"`
@@ -80,9 +91,12 @@ func (a *app) top(ctx context.Context, reader standing.Reader, opts top.Options,
 	if err != nil {
 		return err
 	}
-	report := topReport{From: opts.From, To: opts.To, By: query.By, Top: []topUser{}, Users: found.Users, Total: found.Total}
-	if days := found.Days; len(days) > 0 {
-		report.From, report.To = cmp.Or(opts.From, days[0].Day), cmp.Or(opts.To, days[len(days)-1].Day)
+	report := topReport{Totals: opts.From == quota.TotalDay(), By: query.By, Top: []topUser{}, Users: found.Users, Total: found.Total}
+	if !report.Totals {
+		report.From, report.To = opts.From, opts.To
+		if days := found.Days; len(days) > 0 {
+			report.From, report.To = cmp.Or(opts.From, days[0].Day), cmp.Or(opts.To, days[len(days)-1].Day)
+		}
 	}
 	report.Complete = report.From.IsZero() || reader.Client.Complete(report.From)
 
@@ -117,10 +131,14 @@ func (a *app) top(ctx context.Context, reader standing.Reader, opts top.Options,
 
 // printTop puts the user last, where no name can push a column aside.
 func (a *app) printTop(report topReport, withLimits bool) {
+	heading, nothing := fmt.Sprintf("From %s to %s", report.From, report.To), "Nothing is counted in that period."
+	if report.Totals {
+		heading, nothing = "Stored now", "Nothing is stored."
+	}
 	if len(report.Top) == 0 {
-		fmt.Fprintln(a.stdout, "Nothing is counted in that period.")
+		fmt.Fprintln(a.stdout, nothing)
 	} else {
-		fmt.Fprintf(a.stdout, "From %s to %s: %s, %s, %s\n", report.From, report.To,
+		fmt.Fprintf(a.stdout, "%s: %s, %s, %s\n", heading,
 			text.Plural(report.Users, "user"), text.Plural(report.Total.Files, "file"), text.Size(report.Total.Bytes))
 		a.printTopRows(report.Top, withLimits)
 	}

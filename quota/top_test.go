@@ -63,7 +63,7 @@ func TestTop(t *testing.T) {
 		assert.Regexp(t, `user\n1 .* staff\n$`, c.ok("top", "--by", "files", "-n", "1"))
 		assert.JSONEq(t, `{"from":"2026-03-01","to":"2026-03-01","by":"bytes","complete":true,"users":3,"total":{"files":2,"bytes":3147483641},
 			"top":[{"user":"007","files":1,"bytes":2147483648,"limits":[
-				{"text":"1 TiB/month","unit":"bytes","max":1099511627776,"days":-1,"used":2147483648,"held":0,"left":1097364144128,"percent":0}]}]}`,
+				{"text":"1 TiB/month","unit":"bytes","max":1099511627776,"days":-1,"period":"month","used":2147483648,"held":0,"left":1097364144128,"percent":0}]}]}`,
 			c.ok("top", "--from", "today", "-n", "1", "--limits", limits, "--json"))
 		assert.Regexp(t, `^Nothing is counted.*\n.*may be incomplete`, c.ok("top", "--from", "2026-01-01", "--to", "2026-01-02"))
 		assert.Contains(t, c.ok("top", "--to", "2026-01-02", "--json"), `"top":[]`)

@@ -24,7 +24,7 @@ func TestAnUploadFromReserveToCommit(t *testing.T) {
 	for range 2 {
 		assert.JSONEq(t, `{"until":"2026-03-01T13:00:00Z"}`, a.reserve("200", "a", `{"files":1,"bytes":5000,"lease":"1h"}`).body)
 	}
-	assert.JSONEq(t, `{"user":"u","limits":[{"limit":{"unit":"bytes","max":6000,"days":1},
+	assert.JSONEq(t, `{"user":"u","limits":[{"limit":{"unit":"bytes","max":6000,"days":1,"period":"day"},
 		"used":0,"held":5000,"left":1000,"resets_at":"2026-03-02T00:00:00Z"}]}`, a.expect("200", "GET", "/v1/users/u/limits", "").body)
 
 	for _, body := range []string{`{"files":1,"bytes":4000}`, `{"files":1,"bytes":4000}`, `{"files":9,"bytes":9}`} {

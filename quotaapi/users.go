@@ -8,10 +8,11 @@ import (
 	"time"
 
 	"github.com/quota/quota"
+	"github.com/quota/quota/internal/web/problem"
 )
 
 type limit struct {
-	quota.Allowance
+	problem.Allowance
 	ResetsAt time.Time `json:"resets_at,omitzero"`
 }
 
@@ -26,7 +27,7 @@ func (h *handler) showLimits(ctx context.Context, c call) ([]byte, error) {
 	}
 	limits := make([]limit, len(allowances))
 	for i, a := range allowances {
-		limits[i] = limit{a, a.Limit.ResetsAt(now)}
+		limits[i] = limit{problem.AllowanceOf(a), a.Limit.ResetsAt(now)}
 	}
 	return json.Marshal(struct {
 		User   string  `json:"user"`
@@ -53,10 +54,19 @@ func (h *handler) showDays(ctx context.Context, c call) ([]byte, error) {
 	for i, value := range values {
 		days[i] = day{value, h.client.Complete(value.Day)}
 	}
+	var running *quota.Usage
+	if h.client.KeepsTotals() {
+		total, err := h.client.Total(ctx, c.user)
+		if err != nil {
+			return nil, countedNothing(err)
+		}
+		running = &total
+	}
 	return json.Marshal(struct {
-		User string `json:"user"`
-		Days []day  `json:"days"`
-	}{c.user, days})
+		User         string       `json:"user"`
+		Days         []day        `json:"days"`
+		RunningTotal *quota.Usage `json:"running_total,omitempty"`
+	}{c.user, days, running})
 }
 
 // readRange returns the zero Day for an end that is not given.
@@ -72,7 +82,7 @@ func readRange(rawQuery string) (from, to quota.Day, err error) {
 			return from, to, invalidf("the query has the unknown parameter %q; it takes from and to", name)
 		case len(values) > 1:
 			return from, to, invalidf("the query has %s twice", name)
-		case ends[name].UnmarshalText([]byte(values[0])) != nil:
+		case ends[name].UnmarshalText([]byte(values[0])) != nil, *ends[name] == quota.TotalDay():
 			return from, to, invalidf("%s must be a date such as 2026-03-01", name)
 		}
 	}

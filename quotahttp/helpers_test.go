@@ -81,7 +81,11 @@ func serve(t *testing.T, c setup) *service {
 	if c.client.Limits == nil {
 		c.client.Limits = quotatest.Limits(c.limits...)
 	}
-	s.quota, err = quota.New(s.store, &c.client)
+	var store quota.Store = s.store
+	if c.client.KeepTotals { // a flakyStore hides that ability
+		store = c.store
+	}
+	s.quota, err = quota.New(store, &c.client)
 	require.NoError(t, err)
 	c.opts.Logger, c.opts.Timeout = slog.New(slog.NewTextHandler(&s.log, nil)), cmp.Or(c.opts.Timeout, time.Minute)
 	c.opts.OnLost = func(event quota.Event, err error) { s.uncounted <- failure{event, err} }

@@ -36,7 +36,7 @@ func TestRefusals(t *testing.T) {
 	assert.JSONEq(t, `{
 		"title": "Too Many Requests", "status": 429,
 		"detail": "over the limit of 1000 bytes a day: 600 used, 0 reserved and 401 wanted; there is room again at 2026-03-02T00:00:00Z",
-		"limit": {"unit": "bytes", "max": 1000, "days": 1},
+		"limit": {"unit": "bytes", "max": 1000, "days": 1, "period": "day"},
 		"used": 600, "held": 0, "left": 400, "want": 401, "retry_at": "2026-03-02T00:00:00Z"
 	}`, later.body)
 

@@ -18,6 +18,9 @@ type figures struct {
 	days     []quota.DayUsage
 	rankings map[question]ranking
 	clamped  bool
+	// stored has the running totals by each unit, and is nil if none are kept.
+	stored        map[quota.Unit]ranking
+	storedClamped bool
 	// fullest has each leader's fullest limit, and is nil if none has a limit.
 	fullest map[string]string
 
@@ -78,8 +81,31 @@ func (s *scanner) scan(reader standing.Reader, now time.Time, periods []period) 
 			return nil, err
 		}
 	}
-	f.fullest, err = s.fullestLimits(reader, slices.Concat(report.Leaders...))
+	if reader.KeepsTotals() {
+		if err := s.scanTotals(reader.Store, f); err != nil {
+			return nil, err
+		}
+	}
+	leaders := append(report.Leaders, f.stored[quota.Bytes].leaders, f.stored[quota.Files].leaders)
+	f.fullest, err = s.fullestLimits(reader, slices.Concat(leaders...))
 	return f, err
+}
+
+// scanTotals takes a scan of its own, since no run of days includes the totals.
+func (s *scanner) scanTotals(store quota.Store, f *figures) error {
+	total, before := quota.TotalDay(), s.read.Load()
+	opts := top.Options{From: total, To: total, TempDir: s.opts.TempDir, Progress: func(read int) { s.read.Store(before + int64(read)) }}
+	queries := []top.Query{{From: total, To: total, By: quota.Bytes, N: topUsers}, {From: total, To: total, By: quota.Files, N: topUsers}}
+	report, err := top.Scan(s.life, store, opts, queries...)
+	if err != nil {
+		return err
+	}
+	f.stored = map[quota.Unit]ranking{}
+	for i, q := range queries {
+		f.stored[q.By] = ranking{report.Periods[i], report.Leaders[i]}
+	}
+	f.storedClamped = report.Clamped
+	return nil
 }
 
 // latestDay returns the last day that has a counter, or the zero Day.

@@ -17,11 +17,12 @@ type overview struct {
 	StartsIn string // if the scan waits for the store's rest to end
 
 	// The rest is zero until a scan has answered for the period.
-	Totals  *totals
-	At      time.Time
-	Age     string
-	Leaders []leader
-	Limited bool
+	Totals *totals
+	At     time.Time
+	Age    string
+	Top    leaderTable
+	// Stored is nil unless somebody has a running total.
+	Stored *storedView
 	// Empty says that neither the period nor the recent days have a count. Latest is
 	// then where the store's last counts are, if it has any.
 	Empty  bool
@@ -41,9 +42,29 @@ func newTotals(days []quota.DayUsage, at place, client *quota.Client) *totals {
 	return &totals{Incomplete: !client.Complete(at.Period().From), Chart: newChart(days, at, client.Complete)}
 }
 
+// A storedView is the running totals of all users.
+type storedView struct {
+	Totals totals
+	Top    leaderTable
+}
+
+type leaderTable struct {
+	Leaders []leader
+	Limited bool
+}
+
+func newLeaderTable(f *figures, users []top.User, at place) leaderTable {
+	table := leaderTable{Limited: f.fullest != nil}
+	for i, user := range users {
+		table.Leaders = append(table.Leaders, leader{i + 1, user, at.Of(user.User), f.fullest[user.User]})
+	}
+	return table
+}
+
 type leader struct {
 	Rank int
 	top.User
+	Page    place
 	Fullest string
 }
 
@@ -76,9 +97,9 @@ func (o *overview) fill(f *figures, at place, client *quota.Client) {
 	o.Totals.Clamped = f.clamped
 	o.At = f.at
 	o.Age = roughly(client.Now().Sub(f.at))
-	o.Limited = f.fullest != nil
-	for i, user := range found.leaders {
-		o.Leaders = append(o.Leaders, leader{i + 1, user, f.fullest[user.User]})
+	o.Top = newLeaderTable(f, found.leaders, at)
+	if stored := f.stored[at.By()]; stored.Users+stored.Damaged > 0 {
+		o.Stored = &storedView{totals{Period: stored.Period, Clamped: f.storedClamped}, newLeaderTable(f, stored.leaders, at)}
 	}
 	o.Empty = f.empty && found.Users+found.Damaged == 0
 	if o.Empty && !f.latest.IsZero() {

@@ -125,7 +125,8 @@ type view struct {
 	StoreName string
 	Zone      string
 	// OwnZone is the client's, if the store has recorded another.
-	OwnZone string
+	OwnZone     string
+	UploadsOnly bool
 
 	// Problem is why figures are missing or old.
 	Problem     error
@@ -142,7 +143,7 @@ func (h *Handler) look(ctx context.Context, query url.Values) (v *view, status i
 	ctx, cancel := context.WithTimeout(ctx, visitTimeout)
 	defer cancel()
 	reader, err := h.readers.Reader(ctx)
-	v = &view{StoreName: h.storeName, Zone: reader.Zone().String(), BadSettings: err}
+	v = &view{StoreName: h.storeName, Zone: reader.Zone().String(), UploadsOnly: reader.UploadsOnly(), BadSettings: err}
 	if own := h.readers.Own().Zone(); own != reader.Zone() {
 		v.OwnZone = own.String()
 	}

@@ -27,6 +27,10 @@ type userView struct {
 	// Similar has the ids with counts that this one may be a slip for.
 	Similar []string
 
+	// Stored is the running total. It is nil if none is kept, or if StoredProblem says why not.
+	Stored        *quota.Usage
+	StoredProblem error
+
 	Plan   string
 	Limits []limitView
 	// Unreadable has the limits that cannot be checked, as far as they are known.
@@ -85,6 +89,7 @@ func showUser(ctx context.Context, v *view, reader standing.Reader) (status int)
 	case v.Problem != nil:
 		return http.StatusServiceUnavailable
 	}
+	u.Stored, u.StoredProblem = reader.RunningTotal(ctx, v.Place.User)
 	u.readLimits(ctx, reader, v.Place.User)
 	v.User = u
 	return http.StatusOK
@@ -106,7 +111,7 @@ func (u *userView) readDays(ctx context.Context, reader standing.Reader, at plac
 }
 
 func (u *userView) readAroundDamage(ctx context.Context, store quota.Store, user string, p period) (days []quota.DayUsage, err error) {
-	counters, err := lookUp(ctx, store, user, p)
+	counters, err := store.Lookup(ctx, keysOf(user, p))
 	for _, c := range counters {
 		if c.Err != nil {
 			u.DamagedDays = append(u.DamagedDays, c.Day)
@@ -117,12 +122,12 @@ func (u *userView) readAroundDamage(ctx context.Context, store quota.Store, user
 	return days, err
 }
 
-func lookUp(ctx context.Context, store quota.Store, user string, p period) ([]quota.Counter, error) {
+func keysOf(user string, p period) []quota.Key {
 	keys := make([]quota.Key, p.length())
 	for i := range keys {
 		keys[i] = quota.Key{User: user, Day: p.From.AddDays(i)}
 	}
-	return store.Lookup(ctx, keys)
+	return keys
 }
 
 // readLimits never fails, since the days are worth showing without the limits.
@@ -185,13 +190,18 @@ func lifetime(reader standing.Reader) period {
 	return daysUpTo(reader.Client.Today(), min(max(int(reader.Store.TTL()/day), 1), maxChosenDays))
 }
 
-// hasCounter also finds a user whose deletes have cancelled the uploads.
+// hasCounter also finds a user whose deletes have cancelled the uploads, and one who has
+// only a running total left.
 func hasCounter(ctx context.Context, reader standing.Reader, user string) (bool, error) {
 	p := lifetime(reader)
 	if err := (quota.Key{User: user, Day: p.From}).Validate(); err != nil {
 		return false, err
 	}
-	counters, err := lookUp(ctx, reader.Store, user, p)
+	keys := keysOf(user, p)
+	if reader.KeepsTotals() {
+		keys = append(keys, quota.Key{User: user, Day: quota.TotalDay()})
+	}
+	counters, err := reader.Store.Lookup(ctx, keys)
 	return slices.ContainsFunc(counters, func(c quota.Counter) bool { return c.TTL != 0 }), err
 }
 

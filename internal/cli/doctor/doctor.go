@@ -88,20 +88,44 @@ func LevelDB(ctx context.Context, store *leveldbstore.Store) (Report, error) {
 	if err != nil {
 		return Unreadable(err)
 	}
+	totals, damagedTotals, err := countTotals(ctx, store)
+	if err != nil {
+		return Unreadable(err)
+	}
 	var n notes
-	if found.Damaged > 0 {
+	switch {
+	case found.Damaged > 0:
 		n.note(Problem, "integrity", text.Plural(found.Damaged, "record")+" cannot be decoded", restore)
-	} else {
+	case damagedTotals > 0:
+		n.note(Problem, "integrity", text.Plural(damagedTotals, "running total")+" cannot be decoded", restore)
+	default:
 		n.note(OK, "integrity", "every checksum holds, and every record decodes", "")
 	}
 	size := fmt.Sprintf("%s on disk: %s, %s, %s", text.Size(found.DiskBytes), text.Plural(found.Counters, "counter"),
 		text.Plural(found.IDs, "event id"), text.Plural(found.Expired, "expired record"))
-	if found.Expired > max(found.Counters+found.IDs, 1000) {
+	if totals > 0 {
+		size += ", " + text.Plural(totals, "running total")
+	}
+	if found.Expired > max(found.Counters+found.IDs+totals, 1000) {
 		n.note(Advice, "size", size, "Most of it has expired. A process that keeps the store open sweeps it every hour, or when it calls Sweep.")
 	} else {
 		n.note(OK, "size", size, "")
 	}
 	return Report{Findings: n.findings}, nil
+}
+
+func countTotals(ctx context.Context, store quota.Store) (totals, damaged int, err error) {
+	err = store.Scan(ctx, quota.TotalDay(), quota.TotalDay(), func(page []quota.Counter) error {
+		for _, total := range page {
+			if total.Err != nil {
+				damaged++
+			} else {
+				totals++
+			}
+		}
+		return nil
+	})
+	return totals, damaged, err
 }
 
 // Unreadable turns a failure to open or read LevelDB into a report if the cause

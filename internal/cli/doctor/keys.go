@@ -5,10 +5,12 @@ import (
 	"context"
 	"fmt"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/quota/quota"
 	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/redis/keyscan"
 	"github.com/quota/quota/internal/redis/redisstore"
@@ -29,7 +31,7 @@ type census struct {
 	marks *reaper.Reaper
 	lazy  bool // expired keys are freed in the background
 
-	keys, counters                                     int
+	keys, counters, totals                             int
 	unreadable, damaged, immortal, fixed, big, overdue sample
 	unsized                                            sample
 	fixErr                                             error
@@ -63,11 +65,13 @@ func (c *census) visit(ctx context.Context, page []keyscan.Key) error {
 			c.unreadable.add(key.Name + ": " + key.Err.Error())
 			continue
 		}
-		if key.TTL >= 0 {
+		// Totals that were seeded together would show as a spike, ten years ahead.
+		isTotal := c.isTotal(key.Name)
+		if key.TTL >= 0 && !isTotal {
 			c.expiring(ctx, key)
 		}
-		switch _, isCounter := c.store.ParseKey(key.Name); {
-		case !isCounter:
+		switch _, isDay := c.store.ParseKey(key.Name); {
+		case !isDay && !isTotal:
 		case key.Type == "hash":
 			hashes = append(hashes, key)
 		default:
@@ -75,6 +79,25 @@ func (c *census) visit(ctx context.Context, page []keyscan.Key) error {
 		}
 	}
 	return c.checkCounters(ctx, hashes)
+}
+
+// isTotal is false in a store without totals, where a key of that name is another program's.
+func (c *census) isTotal(name string) bool {
+	tag, found := strings.CutSuffix(name, string(redisstore.KindTotal))
+	if !found || !c.opts.Totals {
+		return false
+	}
+	_, anyDay, _ := strings.Cut(c.store.Key(quota.Key{User: "any", Day: quota.DayOf(c.opts.Now())}), "}")
+	_, isOurs := c.store.ParseKey(tag + anyDay)
+	return isOurs
+}
+
+// lifetime returns the expiry that a writer gives the counter.
+func (c *census) lifetime(name string) time.Duration {
+	if c.isTotal(name) {
+		return quota.TotalTTL
+	}
+	return c.store.TTL()
 }
 
 func (c *census) expiring(ctx context.Context, key keyscan.Key) {
@@ -131,6 +154,9 @@ func (c *census) checkCounters(ctx context.Context, hashes []keyscan.Key) error 
 			fallthrough
 		default:
 			c.counters++
+			if c.isTotal(key.Name) {
+				c.totals++
+			}
 		}
 	}
 	return c.treat(ctx, immortal)
@@ -164,7 +190,7 @@ func (c *census) treat(ctx context.Context, names []string) error {
 		case c.opts.Fix:
 			// Without NX, which old servers lack: a writer that comes between sets
 			// the same TTL.
-			fixes[name] = pipe.PExpire(ctx, name, c.store.TTL())
+			fixes[name] = pipe.PExpire(ctx, name, c.lifetime(name))
 		default:
 			c.immortal.add(name)
 		}
@@ -177,7 +203,7 @@ func (c *census) treat(ctx context.Context, names []string) error {
 			c.immortal.add(name)
 		} else if fix.Val() {
 			c.fixed.add(name)
-			c.timeline.add(c.opts.Now().Add(c.store.TTL()), load{1, 2, 2})
+			c.timeline.add(c.opts.Now().Add(c.lifetime(name)), load{1, 2, 2})
 		}
 	}
 	return nil
@@ -190,7 +216,7 @@ func (c *census) reportCounters() {
 	}
 	if n := c.damaged.count; n > 0 {
 		c.note(Problem, "counters", text.Plural(n, "key")+" with a counter's name and other contents",
-			"Rename or delete each, and run quota reconcile --apply for its day. If another program owns them, give the store a prefix.",
+			"Rename or delete each, and run quota reconcile --apply for its day, or with --totals for a total. If another program owns them, give the store a prefix.",
 			c.damaged.examples...)
 	}
 	if n := c.fixed.count; n > 0 {
@@ -206,6 +232,9 @@ func (c *census) reportCounters() {
 	if c.damaged.count+c.immortal.count == 0 {
 		c.note(OK, "counters", fmt.Sprintf("%s among %s, none damaged or without an expiry",
 			text.Plural(c.counters, "counter"), text.Plural(c.keys, "key")), "")
+	}
+	if c.opts.Totals {
+		c.note(OK, "totals", text.Plural(c.totals, "running total")+", each kept for ten years from its last write", "")
 	}
 }
 

@@ -15,6 +15,8 @@ import (
 
 // RedisOptions say how to examine Redis. The zero value works.
 type RedisOptions struct {
+	// Totals says that the store keeps running totals.
+	Totals bool
 	// Scripts says that the store writes with Lua. Without it no EVAL is sent.
 	Scripts bool
 	// WaitReplicas is how many replicas the store's writes wait for.

@@ -35,11 +35,11 @@ func (r Reader) Forecast(ctx context.Context, report Report) ([]Step, error) {
 	}
 	var periodic []quota.Limit
 	for _, l := range report.Limits {
-		if l.Days != quota.AllDays {
+		if !l.IsStored() {
 			periodic = append(periodic, l.Limit.Limit)
 		}
 	}
-	trial, err := trialClient(&snapshot{Store: r.Store}, func() time.Time { return at }, periodic...)
+	trial, err := quota.New(&snapshot{Store: r.Store}, trialOptions(func() time.Time { return at }, periodic...))
 	if err != nil {
 		return nil, err
 	}
@@ -76,7 +76,7 @@ func (r Report) Left() []int64 {
 func (r Report) leftAt(at time.Time, periodic []quota.Allowance) []int64 {
 	left := make([]int64, len(r.Limits))
 	for i, l := range r.Limits {
-		if l.Days != quota.AllDays {
+		if !l.IsStored() {
 			left[i] = periodic[0].Left
 			periodic = periodic[1:]
 			continue
@@ -105,7 +105,7 @@ func turningPoints(report Report, now time.Time) (moments []time.Time) {
 		if !l.RoomAt.IsZero() {
 			moments = append(moments, l.RoomAt)
 		}
-		if l.Days != quota.AllDays {
+		if !l.IsStored() {
 			days = max(days, l.Days, longestMonth)
 		}
 	}

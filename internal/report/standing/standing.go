@@ -33,9 +33,10 @@ type Reader struct {
 // A Limit is how a user stands against one limit.
 type Limit struct {
 	limitsfile.Limit
-	Used int64 `json:"used"`
-	Held int64 `json:"held"`
-	Left int64 `json:"left"`
+	Period string `json:"period"`
+	Used   int64  `json:"used"`
+	Held   int64  `json:"held"`
+	Left   int64  `json:"left"`
 	// Percent is Used of Max, rounded down.
 	Percent int64 `json:"percent"`
 	// RoomAt is when Left next grows, if nothing more is counted and holds lapse.
@@ -64,9 +65,25 @@ func (r Reader) Limits(ctx context.Context, user string) ([]Limit, error) {
 	worded := r.plan(user).Limits
 	limits := make([]Limit, len(allowances))
 	for i, a := range allowances {
-		limits[i] = Limit{Limit: words(a.Limit, worded), Used: a.Used, Held: a.Held, Left: a.Left, Percent: percent(a.Used, a.Limit.Max)}
+		limits[i] = Limit{
+			Limit: words(a.Limit, worded), Period: a.Limit.Period(),
+			Used: a.Used, Held: a.Held, Left: a.Left, Percent: percent(a.Used, a.Limit.Max),
+		}
 	}
 	return limits, err
+}
+
+// RunningTotal returns what user stores, or nil if the store keeps no totals.
+func (r Reader) RunningTotal(ctx context.Context, user string) (*quota.Usage, error) {
+	if !r.KeepsTotals() {
+		return nil, nil
+	}
+	// The client may be older than the setting, and would then refuse.
+	totals, err := r.Store.Range(ctx, user, quota.TotalDay(), quota.TotalDay())
+	if err != nil {
+		return nil, err
+	}
+	return &totals[0], nil
 }
 
 // Report returns all that bears on user's next upload.
@@ -106,7 +123,9 @@ func (r Reader) Salvage(ctx context.Context, user string) (report Report, unread
 }
 
 func (r Reader) reportUnder(ctx context.Context, user string, limits ...quota.Limit) (report Report, err error) {
-	if r.Client, err = trialClient(r.Store, r.Client.Now, limits...); err != nil {
+	opts := trialOptions(r.Client.Now, limits...)
+	opts.KeepTotals = r.Client.KeepsTotals()
+	if r.Client, err = quota.New(r.Store, opts); err != nil {
 		return report, err
 	}
 	return r.Report(ctx, user)
@@ -121,10 +140,10 @@ func (r Reader) plan(user string) limitsfile.Plan {
 
 // roomAt asks for one more than is left, under this limit alone.
 func (r Reader) roomAt(ctx context.Context, user string, l Limit) (time.Time, error) {
-	if l.Left == l.Max || l.Days == quota.AllDays {
+	if l.Left == l.Max || l.IsStored() {
 		return time.Time{}, nil
 	}
-	trial, err := trialClient(readOnly{r.Store}, r.Client.Now, l.Limit.Limit)
+	trial, err := quota.New(readOnly{r.Store}, trialOptions(r.Client.Now, l.Limit.Limit))
 	if err != nil {
 		return time.Time{}, err
 	}
@@ -135,13 +154,13 @@ func (r Reader) roomAt(ctx context.Context, user string, l Limit) (time.Time, er
 	return r.Client.Now(), err // room has come since the first reading
 }
 
-// trialClient returns a client that gives every user the same limits. It counts the
+// trialOptions are for a client that gives every user the same limits. It counts the
 // days of the zone that now is in.
-func trialClient(store quota.Store, now func() time.Time, limits ...quota.Limit) (*quota.Client, error) {
-	return quota.New(store, &quota.Options{
+func trialOptions(now func() time.Time, limits ...quota.Limit) *quota.Options {
+	return &quota.Options{
 		Location: now().Location(), Now: now, Logger: slog.New(slog.DiscardHandler),
 		Limits: func(context.Context, string) ([]quota.Limit, error) { return limits, nil },
-	})
+	}
 }
 
 // readOnly judges a reservation, and places no hold.
@@ -161,8 +180,11 @@ func words(limit quota.Limit, worded []limitsfile.Limit) limitsfile.Limit {
 		return worded[i]
 	}
 	l := limitsfile.Limit{Limit: limit}
-	period := map[int]string{1: "/day", quota.CalendarMonth: "/month", quota.AllDays: " stored"}[limit.Days]
-	l.Text = strings.Replace(l.Amount(l.Max), ".0 ", " ", 1) + cmp.Or(period, fmt.Sprintf("/%d days", limit.Days))
+	separator := "/"
+	if limit.IsStored() {
+		separator = " "
+	}
+	l.Text = strings.Replace(l.Amount(l.Max), ".0 ", " ", 1) + separator + limit.Period()
 	return l
 }
 

@@ -21,16 +21,31 @@ type Problem struct {
 	// Code names the cause for programs. A refusal has its limit instead.
 	Code string `json:"code,omitempty"`
 
-	*quota.Allowance
+	*Allowance
 	Want    int64     `json:"want,omitzero"`
 	RetryAt time.Time `json:"retry_at,omitzero"`
 }
+
+// An Allowance has its limit's period in words, which [quota.Limit] has only as a number.
+type Allowance struct {
+	Limit Limit `json:"limit"` // hides the one below
+	quota.Allowance
+}
+
+// A Limit is that of an [Allowance].
+type Limit struct {
+	quota.Limit
+	Period string `json:"period"`
+}
+
+// AllowanceOf returns a as clients read it.
+func AllowanceOf(a quota.Allowance) Allowance { return Allowance{Limit{a.Limit, a.Limit.Period()}, a} }
 
 // Refusal is a 429, or a 413 if waiting cannot help.
 func Refusal(over *quota.LimitError) Problem {
 	p := Problem{
 		Status: http.StatusTooManyRequests, Detail: over.Error(),
-		Allowance: &over.Allowance, Want: over.Want, RetryAt: over.RetryAt,
+		Allowance: new(AllowanceOf(over.Allowance)), Want: over.Want, RetryAt: over.RetryAt,
 	}
 	if over.RetryAt.IsZero() {
 		p.Status = http.StatusRequestEntityTooLarge
