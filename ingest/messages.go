@@ -78,7 +78,7 @@ func (in *Ingester) Flush(ctx context.Context) error {
 		return nil
 	}
 	defer in.staged.reset()
-	return (&sender{Ingester: in, write: in.client.Apply}).count(ctx, in.staged)
+	return (&sender{Ingester: in, write: in.client.ApplySplit}).count(ctx, in.staged)
 }
 
 func (in *Ingester) decodeAll(ctx context.Context, messages []Delivery) (*group, error) {
