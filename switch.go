@@ -29,6 +29,9 @@ type SwitchOptions struct {
 	// CompareEvery has one read in so many compared across the stores. Default
 	// 100; negative compares none.
 	CompareEvery int
+	// CompareWrites also has a few of the counters that were just written compared
+	// each second, for a process that makes no reads.
+	CompareWrites bool
 	// SyncRate is the most counters and ids a second that [Switch.Sync] and
 	// [Switch.SetMode] go through. Default 50,000; negative is no limit.
 	SyncRate int
@@ -98,7 +101,7 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
 		Owns: o.Owns, OwnsAll: ownsAll, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
-		TTL: max(leveldb.TTL(), redis.TTL()), SharedFirst: sharedFirst,
+		TTL: max(leveldb.TTL(), redis.TTL()), SharedFirst: sharedFirst, CompareWrites: o.CompareWrites,
 	})
 	s.progressLead.Store(int32(modeRoles[mode].Lead))
 	s.close = sync.OnceValue(func() error {

@@ -29,6 +29,8 @@ type mirror struct {
 	inStep atomic.Bool
 	// mayLandLate says that a change to the follower got no answer. Only the sender uses it.
 	mayLandLate bool
+	// sampledAt is when written counters were last picked. Only the sender uses it.
+	sampledAt time.Time
 
 	ctx     context.Context // ends with the mirror
 	cancel  context.CancelCauseFunc

@@ -32,10 +32,11 @@ type Options struct {
 	// TTL is the longer of the stores'.
 	TTL time.Duration
 	// SharedFirst says that other processes may write to the first store too.
-	SharedFirst bool
-	KeepExtra   bool
-	Logger      *slog.Logger
-	Observe     func(event string, n int)
+	SharedFirst   bool
+	KeepExtra     bool
+	CompareWrites bool
+	Logger        *slog.Logger
+	Observe       func(event string, n int)
 }
 
 // A Mode says which of the two stores leads, and whether the other follows.

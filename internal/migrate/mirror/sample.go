@@ -13,6 +13,8 @@ import (
 const (
 	maxSamples    = 128
 	maxSampleDays = 31
+	// writeSamples is how many written counters are compared each second.
+	writeSamples = 8
 )
 
 // Sample picks reads for the mender to compare. It reads both stores anew, so
@@ -27,6 +29,20 @@ func (p *Pair) Sample(user string, from, to driver.Day) {
 		keys[i] = Key{User: user, Day: to - driver.Day(i)}
 	}
 	m.note(func() { m.addSample(keys) })
+}
+
+// sampleWrites runs in the sender, which holds m.mu. Until a sync has passed the stores
+// are known to differ, so it picks nothing.
+func (m *mirror) sampleWrites(batch []queued) {
+	if !m.opts.CompareWrites || m.keepsShares() && !m.inStep.Load() || time.Since(m.sampledAt) < time.Second {
+		return
+	}
+	m.sampledAt = time.Now()
+	for _, i := range rand.Perm(len(batch))[:min(len(batch), writeSamples)] {
+		for _, part := range batch[i].Parts() {
+			m.addSample([]Key{part.Key})
+		}
+	}
 }
 
 // addSample is for a caller that holds m.mu.

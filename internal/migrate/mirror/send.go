@@ -154,6 +154,7 @@ func (m *mirror) sent(batch []queued, results []driver.Result) {
 				m.noteKey(w.Key, nil) // the write made the counter, which would expire late too
 			}
 		}
+		m.sampleWrites(batch)
 		m.queue.Advance(len(batch))
 	})
 	m.count(&m.missed, "missed", missed)

@@ -108,6 +108,15 @@ func (w *pass) copyCounters(ctx context.Context, from, to driver.Day) error {
 
 // checkExtra deals with the counters that only the follower has.
 func (w *pass) checkExtra(ctx context.Context) error {
+	return w.eachExtraKey(ctx, func(keys []Key) error {
+		page, err := w.repair(ctx, keys, share.Rules{Resolution: w.resolution, KeepExtra: w.opts.KeepExtra})
+		w.report(Report{Extra: page.Extra, Refused: page.Refused})
+		return err
+	})
+}
+
+// eachExtraKey passes visit the keys of the follower that the leader lacks.
+func (w *pass) eachExtraKey(ctx context.Context, visit func([]Key) error) error {
 	return w.eachKey(ctx, w.follower, fromTotals, 0, func(keys []Key) error {
 		var absent []Key
 		err := w.onLeader(ctx, func(ctx context.Context) error {
@@ -122,9 +131,7 @@ func (w *pass) checkExtra(ctx context.Context) error {
 		if err != nil || len(absent) == 0 {
 			return err
 		}
-		page, err := w.repair(ctx, absent, share.Rules{Resolution: w.resolution, KeepExtra: w.opts.KeepExtra})
-		w.report(Report{Extra: page.Extra, Refused: page.Refused})
-		return err
+		return visit(absent)
 	})
 }
 
