@@ -36,11 +36,12 @@ type app struct {
 
 	storeURL  string
 	mirrorURL string
-	mode      quota.Mode // of --store and --mirror
 	zone      *time.Location
 	json      bool
 	logLevel  slog.LevelVar
 	logsJSON  bool
+
+	switching
 
 	// settings are those that each store is held to, as far as they are known.
 	settings settings.Settings
@@ -62,7 +63,7 @@ type app struct {
 }
 
 func newApp(sys system) *app {
-	a := &app{system: sys, console: newConsole(sys), zone: time.UTC, mode: quota.Both}
+	a := &app{system: sys, console: newConsole(sys), zone: time.UTC, switching: switching{mode: quota.Both}}
 	a.stdout = writerFunc(a.console.writeResult)
 	a.logAsText()
 	return a

@@ -25,6 +25,8 @@ func wordsFor(cmd *cobra.Command, flag *pflag.Flag) []string {
 	switch flag.Name {
 	case "day", "from", "to":
 		return []string{"today", "yesterday"}
+	case "mode":
+		return []string{"leveldb-only", "both", "both-redis-first", "redis-only"}
 	case "by":
 		return []string{"bytes", "files"}
 	case "day-of":

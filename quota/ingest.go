@@ -21,10 +21,10 @@ import (
 // An ingestJob is one run of quota ingest.
 type ingestJob struct {
 	*app
-	opts           ingest.Options
-	idWindow       time.Duration
-	rejects        rejectsFile
-	metricsAddress string
+	opts     ingest.Options
+	idWindow time.Duration
+	rejects  rejectsFile
+	monitoring
 
 	files   []string
 	streams []string // "-", and pipes, which can be read only once
@@ -46,11 +46,16 @@ an optional id; or the change events of Canal, Debezium or Maxwell. Files are ch
 before anything is counted, and the same file counts once however often it is run.
 
 A Kafka URL takes USER:PASSWORD@ and the parameters group, since, sasl, password_file, tls,
-tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is stopped.`,
+tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is stopped.
+
+--listen serves /healthz, /readyz and /metrics, with no login. With --mirror and a token in
+$` + adminTokenVariable + `, the routes under /quota/ change the mode while it runs. A mode that
+is set there outlasts a restart.`,
 		Example: `  quota ingest --dry-run examples/uploads.csv
   quota ingest examples/uploads.csv
   quota ingest --columns user=owner,bytes=size --tz Asia/Shanghai logs/
-  quota ingest --table media.files --where status=active 'kafka://k1:9092,k2:9092/binlog?group=billing'`,
+  quota ingest --table media.files --where status=active 'kafka://k1:9092,k2:9092/binlog?group=billing'
+  quota ingest --listen 127.0.0.1:9464 --mirror redis://cache --mode leveldb-only kafka://k1/binlog`,
 		Args: wantArgs("SOURCE..."),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if job.opts.UploadDay = dayOf == "upload"; !job.opts.UploadDay && dayOf != "operation" {
@@ -65,7 +70,7 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 			if err := errors.Join(refuseEmpty(cmd, "rejects", "user-pattern"), invalidIsUsage(job.opts.Validate())); err != nil {
 				return err
 			}
-			if _, err := checkAddress("--metrics", job.metricsAddress); err != nil && cmd.Flags().Changed("metrics") {
+			if err := job.checkMonitoring(cmd); err != nil {
 				return err
 			}
 			if err := job.sortSources(args); err != nil {
@@ -92,7 +97,8 @@ tls_ca, tls_cert, tls_key and tls_server_name. It is read until the command is s
 		dialect: &job.opts.Dialect, userPattern: &job.opts.UserPattern, where: &job.opts.Where, ignore: &job.opts.Ignore,
 		sourceZone: &job.opts.SourceLocation, uploadsOnly: &job.opts.UploadsOnly,
 	}.addTo(flags)
-	a.mirrorFlag(cmd)
+	job.listening.add(cmd, "")
+	a.switchFlags(cmd)
 	return cmd
 }
 
@@ -128,6 +134,9 @@ func (j *ingestJob) sortSources(args []string) (err error) {
 }
 
 func (j *ingestJob) run(ctx context.Context) error {
+	if err := j.prepareService(); err != nil {
+		return err
+	}
 	conn, err := j.destination(ctx)
 	if err != nil {
 		return err
@@ -143,17 +152,20 @@ func (j *ingestJob) run(ctx context.Context) error {
 		return err
 	}
 	j.rejects.announceBad, j.rejects.dryRun = j.opts.SkipBad || j.topic != nil, j.opts.DryRun
+	if j.topic != nil {
+		j.rejects.fallBackOnLog()
+	}
 	j.opts.OnReject, j.opts.OnProgress, j.opts.Logger = j.rejects.keep, j.showProgress, j.log
 	in, err := ingest.New(client, &j.opts)
 	if err != nil {
 		return err
 	}
-	if j.metricsAddress != "" {
-		if err := j.serveMetrics(in); err != nil {
-			return err
-		}
+	if err := j.serve(conn.store, in); err != nil {
+		return err
 	}
-	err = j.read(ctx, in)
+	if err = j.read(ctx, in); j.topic == nil && ctx.Err() == nil {
+		j.finishCatchingUp(ctx, conn.store)
+	}
 	if s := in.Summary(); err == nil || s.Events+s.Duplicates+s.Rejected+s.Unknown > 0 || s.Lost != nil {
 		err = errors.Join(err, j.report(s, in.Explain(), client))
 	} else if j.opts.DryRun && !j.json {

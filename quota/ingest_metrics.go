@@ -2,14 +2,11 @@ package main
 
 import (
 	"cmp"
-	"fmt"
-	"net/http"
 	"strconv"
 	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/quota/quota/ingest"
 )
@@ -22,6 +19,7 @@ var (
 	skippedMetric    = prometheus.NewDesc("quota_ingest_skipped_total", "Rows and messages that need no counting.", []string{"reason"}, nil)
 	lostMetric       = prometheus.NewDesc("quota_ingest_lost_total", "Messages that Kafka removed before they were read, or whose counts the store lost for good.", nil, nil)
 	lagMetric        = prometheus.NewDesc("quota_ingest_kafka_lag", "Offsets of a partition that this process has yet to deal with.", []string{"partition"}, nil)
+	partitionsMetric = prometheus.NewDesc("quota_ingest_kafka_partitions", "Partitions that are assigned to this process, and whose broker answers.", nil, nil)
 	delayMetric      = prometheus.NewDesc("quota_ingest_delay_seconds", "How long ago the source was at the time that this process has counted up to.", nil, nil)
 )
 
@@ -33,22 +31,14 @@ type ingestMetrics struct {
 	countedUpTo atomic.Pointer[time.Time]
 }
 
-// serveMetrics serves /metrics until the command ends.
-func (j *ingestJob) serveMetrics(in *ingest.Ingester) error {
-	m, registry := &ingestMetrics{in: in, now: j.now}, prometheus.NewRegistry()
+func (j *ingestJob) newMetrics(in *ingest.Ingester) *ingestMetrics {
+	m := &ingestMetrics{in: in, now: j.now}
 	if j.topic != nil {
+		m.lag.Store(&map[int32]int64{}) // A consumer that never gets a partition must show that.
 		j.topic.opts.OnLag = func(lag map[int32]int64) { m.lag.Store(&lag) }
 		j.topic.opts.OnCounted = func(upTo time.Time) { m.countedUpTo.Store(&upTo) }
 	}
-	registry.MustRegister(m)
-	routes := http.NewServeMux()
-	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	url, err := j.listen(j.metricsAddress, routes, func(err error) { j.log.Error("quota: metrics are no longer served", "error", err) })
-	if err != nil {
-		return fmt.Errorf("--metrics: %w", err)
-	}
-	j.log.Info("quota: serving metrics", "url", url+"metrics")
-	return nil
+	return m
 }
 
 // Describe names no metric, as those with labels come and go.
@@ -71,6 +61,7 @@ func (m *ingestMetrics) Collect(metrics chan<- prometheus.Metric) {
 		metrics <- prometheus.MustNewConstMetric(delayMetric, prometheus.GaugeValue, max(m.now().Sub(*upTo), 0).Seconds())
 	}
 	if lag := m.lag.Load(); lag != nil {
+		metrics <- prometheus.MustNewConstMetric(partitionsMetric, prometheus.GaugeValue, float64(len(*lag)))
 		for partition, n := range *lag {
 			metrics <- prometheus.MustNewConstMetric(lagMetric, prometheus.GaugeValue, float64(n), strconv.Itoa(int(partition)))
 		}

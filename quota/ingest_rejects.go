@@ -2,9 +2,14 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -27,9 +32,14 @@ type rejectsFile struct {
 	// announceBad is unset where bad rows end up in the command's error.
 	announceBad bool
 	dryRun      bool // so there is no file
+	// mayLog lets the log take what the file cannot.
+	mayLog bool
 
-	kept        int
-	announcedAt time.Time
+	// unknown sums the events that may or may not have counted.
+	unknown atomic.Pointer[doubt]
+
+	kept, logged int
+	announcedAt  time.Time
 }
 
 // A rejectLine has no member that ingest would take for a column, so that
@@ -58,34 +68,79 @@ func showEvent(e quota.Event) shownEvent {
 	return shownEvent{quota.Key{User: e.User, Day: quota.DayOf(e.At)}, e.Delta, e.ID}
 }
 
-// keep returns once the rejects are on disk, since their offsets are committed
-// next. It opens the file anew each time, so that it can be rotated.
+// fallBackOnLog is for a consumer. If it stopped at a message that it cannot keep, it
+// would meet the same one after each restart.
+func (f *rejectsFile) fallBackOnLog() {
+	f.mayLog = true
+	if f.dryRun {
+		return
+	}
+	if err := checkWritable(f.path); err != nil {
+		f.log.Warn("quota: the rejects file cannot be written, so bad messages will go to this log; name another with --rejects",
+			"file", f.path, "error", err)
+	}
+}
+
+// checkWritable leaves no file behind.
+func checkWritable(path string) error {
+	info, err := os.Stat(path)
+	if err == nil && !info.Mode().IsRegular() && !info.IsDir() {
+		return nil // Opening a pipe would wait for its reader.
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		if file, err = os.CreateTemp(filepath.Dir(path), ".quota-"); err == nil {
+			defer os.Remove(file.Name())
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return file.Close()
+}
+
+// keep returns once the rejects are on disk or in the log, since their offsets are
+// committed next.
 func (f *rejectsFile) keep(rejects []ingest.Reject) error {
 	var lines bytes.Buffer
 	encoder := newJSONLines(&lines)
-	for _, r := range rejects {
+	for i, r := range rejects {
 		line := f.describe(r)
 		if err := encoder.Encode(line); err != nil {
 			return err
 		}
 		if f.announceBad || line.Status == "unknown" {
-			f.announce(r)
+			f.announce(r, f.kept+f.logged+i)
 		}
-		f.kept++
+		if line.Status == "unknown" && line.Event != nil {
+			f.unknown.Store(new(cmp.Or(f.unknown.Load(), &doubt{}).plus(doubt{1, line.Event.Day, line.Event.Day})))
+		}
 	}
+	switch err := f.appendToFile(lines.Bytes()); {
+	case err == nil:
+		f.kept += len(rejects)
+	case f.mayLog:
+		for line := range strings.Lines(lines.String()) {
+			f.log.Error("quota: a reject could not go to its file", "error", err, "reject", strings.TrimSpace(line))
+		}
+		f.logged += len(rejects)
+	default:
+		return fmt.Errorf("cannot keep the rejects: %w\nName another file with --rejects", err)
+	}
+	return nil
+}
+
+// appendToFile opens the file anew each time, so that it can be rotated.
+func (f *rejectsFile) appendToFile(lines []byte) error {
 	if f.dryRun {
 		return nil
 	}
 	file, err := os.OpenFile(f.path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
-	if err == nil {
-		_, err = lines.WriteTo(file)
-		err = errors.Join(err, syncRegular(file), file.Close())
-	}
 	if err != nil {
-		f.kept -= len(rejects)
-		return fmt.Errorf("cannot keep the rejects: %w\nName another file with --rejects", err)
+		return err
 	}
-	return nil
+	_, err = file.Write(lines)
+	return errors.Join(err, syncRegular(file), file.Close())
 }
 
 // syncRegular allows for /dev/stderr and the like, which cannot be synced.
@@ -113,8 +168,8 @@ func (f *rejectsFile) describe(r ingest.Reject) rejectLine {
 	return line
 }
 
-func (f *rejectsFile) announce(r ingest.Reject) {
-	if now := f.now(); f.kept < announcedRejects || now.Sub(f.announcedAt) >= announceEvery {
+func (f *rejectsFile) announce(r ingest.Reject, earlier int) {
+	if now := f.now(); earlier < announcedRejects || now.Sub(f.announcedAt) >= announceEvery {
 		f.announcedAt = now
 		fmt.Fprintln(f.stderr, text.Safe(r.String()))
 	}

@@ -122,7 +122,7 @@ func (j *serveJob) run(cmd *cobra.Command) error {
 
 	ctx, stop := context.WithCancelCause(cmd.Context())
 	defer stop(nil)
-	url, err := j.listenWith(j.listening, running.Routes(routes), stop)
+	url, err := j.listen(j.listening, running.Routes(routes), stop)
 	if err != nil {
 		return fmt.Errorf("%w\nChoose another address with --listen", err)
 	}

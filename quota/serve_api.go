@@ -35,7 +35,7 @@ func (f *apiFlags) add(cmd *cobra.Command) {
 }
 
 func (f *apiFlags) check(cmd *cobra.Command) error {
-	for _, name := range []string{"mirror", "mode", "id-window", "max-calls", "tusd-user-header", "tusd-lease"} {
+	for _, name := range []string{"mirror", "mode", "force-mode", "id-window", "max-calls", "tusd-user-header", "tusd-lease"} {
 		if !f.on && cmd.Flag(name).Changed {
 			return usagef("--%s needs --api, without which serve only reads", name)
 		}
@@ -51,7 +51,7 @@ func (j *serveJob) readWritersTokens(cmd *cobra.Command) (err error) {
 	if j.apiToken, err = j.readToken(apiTokenVariable); err != nil {
 		return err
 	}
-	if j.adminToken, err = j.checkSwitch(cmd); err != nil {
+	if j.adminToken, err = j.checkSwitch(cmd, true); err != nil {
 		return err
 	}
 	switch {

@@ -26,11 +26,16 @@ func (a *app) becomeService() (service.Metrics, error) {
 // startService looks after store until the command ends.
 func (a *app) startService(store quota.Store, opts service.Options) (*service.Service, error) {
 	opts.Logger = a.log
+	opts.KeepMode = a.keepMode
+	opts.CatchUp = a.catchesUp
 	running, err := service.Start(store, opts)
 	if err != nil {
 		return nil, err
 	}
-	a.closers = append(a.closers, running.Close)
+	a.closers = append(a.closers, func() error {
+		running.Stop()
+		return nil
+	})
 	return running, nil
 }
 
@@ -88,14 +93,9 @@ func checkAddress(flag, address string) (loopback bool, err error) {
 	return ip.IsLoopback() || host == "localhost", nil
 }
 
-// listen is listenWith for an address without TLS.
-func (a *app) listen(address string, handler http.Handler, failed func(error)) (url string, err error) {
-	return a.listenWith(listenFlags{address: address}, handler, failed)
-}
-
-// listenWith serves handler until the command ends, and calls failed if it stops before
+// listen serves handler until the command ends, and calls failed if it stops before
 // that. The calls in hand finish before anything that was opened earlier is closed.
-func (a *app) listenWith(flags listenFlags, handler http.Handler, failed func(error)) (url string, err error) {
+func (a *app) listen(flags listenFlags, handler http.Handler, failed func(error)) (url string, err error) {
 	server, err := service.Listen(flags.address, handler, service.ServerOptions{Certificate: flags.certificate, Logger: a.log, Failed: failed})
 	if err != nil {
 		return "", err

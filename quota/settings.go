@@ -285,7 +285,7 @@ func (a *app) recordSettings(ctx context.Context, backend *storeurl.Backend, tak
 	}
 	// A run that counted nothing, as after a typo, binds no later one. But a service on
 	// Redis can have others beside it, which have read the record and go on counting.
-	shared := a.isService && backend.URL.IsRedis()
+	shared := a.command == "serve" && backend.URL.IsRedis()
 	a.closers = append(a.closers, func() error {
 		ctx := context.WithoutCancel(ctx)
 		if !shared && backend.IsEmpty(ctx) {

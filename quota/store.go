@@ -48,6 +48,7 @@ func (a *app) connect(ctx context.Context, how access) (*connection, error) {
 	}
 	c := &connection{store: backend.Store, backend: backend}
 	if mirror == nil {
+		a.warnIfLeadHasLeft(ctx, backend)
 		a.answerOthers(backend, c.store, nil)
 	} else if err := a.addMirror(ctx, c, mirror); err != nil {
 		return nil, err
@@ -67,6 +68,10 @@ func (a *app) clientOptions() *quota.Options {
 // addMirror makes c's store a Switch, unless a process that holds either store has one.
 func (a *app) addMirror(ctx context.Context, c *connection, url *storeurl.URL) error {
 	first := c.backend
+	if err := a.resumeMode(ctx, first); err != nil {
+		return err
+	}
+	a.catchesUp = a.mayCatchUp(first.URL, url)
 	second, err := a.openMirror(ctx, url)
 	if err != nil {
 		return err

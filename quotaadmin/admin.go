@@ -5,12 +5,14 @@
 //	POST   /mode     mode=both-redis-first, and force=true to skip the checks
 //	POST   /sync     starts a sync in the background; existing=adopt, add or overwrite is its [quota.Resolution]
 //	DELETE /sync     stops it
+//	POST   /compare  reads every counter from both stores, and answers with a [quota.Comparison]
 //	POST   /finish   ends the migration, in the mode redis-only
 //
-// Every route answers with the status as JSON, or with {"error": "..."}.
+// The other routes answer with the status as JSON. A failure is {"error": "..."}.
 package quotaadmin
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -27,10 +29,19 @@ const maxForm = 4 << 10
 
 // Controls are the routes of one Switch, and its syncs in the background.
 type Controls struct {
+	// KeepMode, if set before the first request, is given the mode after each change and
+	// before the answer, so that the service can come back in it after a crash.
+	KeepMode func(context.Context, quota.Mode) error
+	// AmendStatus, if set before the first request, adds what the service knows to each
+	// status that is sent, such as the days of writes whose outcome is unknown.
+	AmendStatus func(*quota.SwitchStatus)
+
 	sw        *quota.Switch
 	authorize func(*http.Request) bool
 	routes    http.ServeMux
 	origins   http.CrossOriginProtection
+
+	keeping sync.Mutex // so that the last mode to be kept is the current one
 
 	mu             sync.Mutex
 	sync           *syncRun // the latest, or nil
@@ -59,6 +70,7 @@ func NewControls(sw *quota.Switch, authorize func(*http.Request) bool) (*Control
 	c.routes.HandleFunc("POST /mode", c.setMode)
 	c.routes.HandleFunc("POST /sync", c.startSync)
 	c.routes.HandleFunc("DELETE /sync", c.stopSync)
+	c.routes.HandleFunc("POST /compare", c.compare)
 	c.routes.HandleFunc("POST /finish", c.finish)
 	return c, nil
 }
@@ -92,32 +104,55 @@ func (c *Controls) setMode(w http.ResponseWriter, r *http.Request) {
 	if force {
 		change = c.sw.ForceMode
 	}
-	c.await(w, func() error {
+	await(w, func() (status, error) {
 		before := c.sw.Mode()
-		err := change(r.Context(), mode)
-		if c.sw.Mode() != before {
+		if err := change(r.Context(), mode); err != nil {
+			return status{}, err
+		}
+		if mode != before {
 			c.leaveToOperator(false)
 		}
-		return err
+		err := c.keepMode(context.WithoutCancel(r.Context()))
+		return c.status(), err
 	})
 }
 
+func (c *Controls) keepMode(ctx context.Context) error {
+	if c.KeepMode == nil {
+		return nil
+	}
+	c.keeping.Lock()
+	defer c.keeping.Unlock()
+	mode := c.sw.Mode()
+	if err := c.KeepMode(ctx, mode); err != nil {
+		return fmt.Errorf("the mode is now %s, but a restart would forget that, so send it again: %w", mode, err)
+	}
+	return nil
+}
+
+func (c *Controls) compare(w http.ResponseWriter, r *http.Request) {
+	await(w, func() (quota.Comparison, error) { return c.sw.Compare(r.Context()) })
+}
+
 func (c *Controls) finish(w http.ResponseWriter, r *http.Request) {
-	c.await(w, func() error { return c.sw.Finish(r.Context()) })
+	await(w, func() (status, error) {
+		err := c.sw.Finish(r.Context())
+		return c.status(), err
+	})
 }
 
 // await answers when step is done. Going through a store can outlast the
 // server's timeouts, though not every writer has deadlines to lift.
-func (c *Controls) await(w http.ResponseWriter, step func() error) {
+func await[T any](w http.ResponseWriter, step func() (T, error)) {
 	controller := http.NewResponseController(w)
 	_, _ = controller.SetReadDeadline(time.Time{}), controller.SetWriteDeadline(time.Time{})
-	switch err := step(); {
+	switch result, err := step(); {
 	case errors.Is(err, quota.ErrBehind), errors.Is(err, quota.ErrInvalid):
 		fail(w, http.StatusConflict, err)
 	case err != nil:
 		fail(w, http.StatusServiceUnavailable, err)
 	default:
-		c.answer(w, http.StatusOK)
+		writeJSON(w, http.StatusOK, result)
 	}
 }
 
@@ -143,11 +178,15 @@ type status struct {
 	SyncError string `json:"sync_error,omitempty"`
 }
 
-func (c *Controls) answer(w http.ResponseWriter, code int) {
-	var s status
+func (c *Controls) answer(w http.ResponseWriter, code int) { writeJSON(w, code, c.status()) }
+
+func (c *Controls) status() (s status) {
 	s.SyncState, s.SyncError = c.latestSync().state()
 	s.SwitchStatus = c.sw.Status() // after the state, so that "done" has the last report
-	writeJSON(w, code, s)
+	if c.AmendStatus != nil {
+		c.AmendStatus(&s.SwitchStatus)
+	}
+	return s
 }
 
 func fail(w http.ResponseWriter, code int, err error) {

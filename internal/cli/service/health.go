@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"log/slog"
+	"strconv"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -15,14 +16,26 @@ import (
 const (
 	checkEvery   = 2 * time.Second
 	checkTimeout = 2 * time.Second
+	// spreadProbes is so many that they are all but sure to reach each of 20 shards.
+	spreadProbes = 256
 )
 
 // health knows whether a store answers. Of a Switch it asks only the leader, as callers
-// never wait for the follower. Of a cluster it asks one shard.
+// never wait for the follower.
 type health struct {
 	store  quota.Store
+	probes []quota.Key // which no store has
 	logger *slog.Logger
 	outage outage.State
+}
+
+func newHealth(store quota.Store, opts Options) *health {
+	day := quota.DayOf(time.Unix(0, 0).UTC())
+	probes := []quota.Key{{User: "probe", Day: day}}
+	for opts.EveryShard && len(probes) < spreadProbes {
+		probes = append(probes, quota.Key{User: "probe" + strconv.Itoa(len(probes)), Day: day})
+	}
+	return &health{store: store, probes: probes, logger: opts.Logger}
 }
 
 // watch has an outage logged and measured even if nobody asks for /readyz.
@@ -36,7 +49,7 @@ func (h *health) watch(ctx context.Context) {
 func (h *health) check(ctx context.Context) error {
 	brief, cancel := context.WithTimeout(ctx, checkTimeout)
 	defer cancel()
-	_, err := h.store.Lookup(brief, []quota.Key{{User: "probe", Day: quota.DayOf(time.Unix(0, 0).UTC())}})
+	_, err := h.store.Lookup(brief, h.probes)
 	switch {
 	case ctx.Err() != nil:
 		return ctx.Err() // which says nothing of the store

@@ -5,7 +5,7 @@
 //	/metrics   the series of the process, the store and the mirror
 //	/quota/    the controls of package quotaadmin, if the store is a Switch
 //
-// It also watches the store, and has a Switch's follower catch up by itself.
+// It also watches the store, and can have a Switch's follower catch up by itself.
 package service
 
 import (
@@ -47,6 +47,13 @@ type Options struct {
 	MayScrape func(*http.Request) bool
 	// AdminToken is the bearer token of /quota/. An empty one admits nobody.
 	AdminToken string
+	// KeepMode and AmendStatus are those of [quotaadmin.Controls].
+	KeepMode    func(context.Context, quota.Mode) error
+	AmendStatus func(*quota.SwitchStatus)
+	// CatchUp has the follower of a Switch synced whenever it may lack writes.
+	CatchUp bool
+	// EveryShard is for a process that one dead shard brings to a halt.
+	EveryShard bool
 	Logger     *slog.Logger
 }
 
@@ -61,12 +68,12 @@ type Service struct {
 	running sync.WaitGroup
 }
 
-// Start looks after store until Close, whether or not the routes are served.
+// Start looks after store until Stop, whether or not the routes are served.
 func Start(store quota.Store, opts Options) (*Service, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	s := &Service{
 		opts:    opts,
-		health:  &health{store: store, logger: opts.Logger},
+		health:  newHealth(store, opts),
 		metrics: promhttp.HandlerFor(opts.Metrics.Registry, promhttp.HandlerOpts{}),
 		stop:    stop,
 	}
@@ -77,19 +84,30 @@ func Start(store quota.Store, opts Options) (*Service, error) {
 			stop()
 			return nil, err
 		}
+		controls.KeepMode = opts.KeepMode
+		controls.AmendStatus = opts.AmendStatus
 		opts.Metrics.Registry.MustRegister(quotaprom.SwitchCollector(both))
 		s.controls = http.StripPrefix("/quota", controls)
-		s.running.Go(func() { controls.CatchUp(ctx, opts.Logger) })
+		if opts.CatchUp {
+			s.running.Go(func() { controls.CatchUp(ctx, opts.Logger) })
+		}
 	}
 	s.running.Go(func() { s.health.watch(ctx) })
 	return s, nil
 }
 
-// Close must come after that of the server, and before that of the store.
-func (s *Service) Close() error {
+// Stop ends the work in the background. It must come before the store is closed. The
+// routes go on answering.
+func (s *Service) Stop() {
 	s.stop()
 	s.running.Wait()
-	return nil
+}
+
+// MetricsAlone serves /metrics, and no other route.
+func (s *Service) MetricsAlone() http.Handler {
+	routes := http.NewServeMux()
+	routes.HandleFunc("GET /metrics", s.serveMetrics)
+	return routes
 }
 
 // Routes serves the routes of the service, and leaves all other paths to rest. It is
