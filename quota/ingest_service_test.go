@@ -105,7 +105,10 @@ func (s *site) upload(files, total int) {
 	s.await(fmt.Sprintf("ann,2026-02-28,%d,%[1]d\n", total), func() string { return s.run("export").stdout })
 }
 
-func (s *site) scrape() string { return fetch(s.t, s.url+"metrics", nil) }
+// scrape leaves out the help texts, some of which read like a series with the value 1.
+func (s *site) scrape() string {
+	return regexp.MustCompile(`(?m)# .*$`).ReplaceAllString(fetch(s.t, s.url+"metrics", nil), "")
+}
 
 func (s *site) admin(method, route, form string) string {
 	return fetch(s.t, s.url+"quota/"+route, as("admin", method, form))
@@ -238,6 +241,9 @@ func TestAConsumerComparesItsStores(t *testing.T) {
 		{Key: quota.Key{User: "ann", Day: day}, Leader: quota.Usage{Files: 3, Bytes: 3}, Follower: quota.Usage{Files: 2, Bytes: 3}},
 		{Key: quota.Key{User: "bob", Day: day}, Follower: quota.Usage{Files: 5, Bytes: 5}},
 	}}, s.compare())
+
+	s.ok("reconcile", s.file("truth.csv", countersHeader+"ann,2026-02-28,3,3\n"), "--apply", "--force", "--mirror", "redis://"+redis.Addr)
+	assert.Zero(t, s.compare().Different)
 }
 
 func TestStatusAndReconcileReadTheRecordThroughTheConsumer(t *testing.T) {

@@ -169,3 +169,39 @@ func TestARedisIsNotSyncedToAnotherUnasked(t *testing.T) {
 	assert.Contains(t, c.exits(exitDone, "ingest", c.file("in.jsonl", annsUploads(1)), "--mirror", mirror).stderr, "not synced by itself")
 	assert.Equal(t, countersHeader+"ann,2026-02-28,1,1\n", c.ok("export", "--store", mirror))
 }
+
+func TestAConsumerGoesOnWhenTheLeadIsForcedFromADeadRedis(t *testing.T) {
+	t.Parallel()
+	s, redis := newSite(t), redistest.Start(t)
+	s.consume("--mirror", "redis://"+redis.Addr+"?retry_for=1s")
+	s.upload(3, 3)
+	s.awaitSync()
+	s.enter("both-redis-first")
+	s.upload(4, 7)
+	awaitNoDifference(s.cli, s.env["QUOTA_STORE"], "redis://"+redis.Addr)
+	redis.Kill()
+	s.await("quota_store_up 0", s.scrape)
+	s.send(`{"user":"ann","day":"2026-02-28","bytes":1}`)
+	s.enter("both&force=true")
+	s.upload(1, 9)
+	awaitText(t, s.url+"readyz", "200 ready")
+}
+
+func TestAConsumerLeavesItsLevelDBBehind(t *testing.T) {
+	t.Parallel()
+	s, redis := newSite(t), "redis://"+redistest.Start(t).Addr
+	s.ok("settings", "--set", "--totals")
+	s.consume("--mirror", redis)
+	s.upload(3, 3)
+	s.awaitSync()
+	s.enter("redis-only")
+	s.upload(4, 7)
+	require.Regexp(t, "^200", s.admin("POST", "finish", ""))
+	s.stop()
+
+	s.env["QUOTA_STORE"] = redis
+	s.consume()
+	s.upload(1, 8)
+	assert.Equal(t, "user,files,bytes\nann,8,8\n", s.ok("export", "--totals"))
+	assert.NotContains(t, s.logged(), "another store")
+}
