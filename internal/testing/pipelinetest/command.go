@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -34,8 +35,11 @@ func Build(tb testing.TB) Command {
 func (c Command) With(tb testing.TB, flags ...string) Command { return Command{tb, c.path, flags} }
 
 // Start runs it in the background, in a folder of its own.
-func (c Command) Start(args ...string) *Process {
-	return Start(c.tb, c.tb.TempDir(), append(append([]string{c.path}, c.flags...), args...)...)
+func (c Command) Start(args ...string) *Process { return c.StartWithEnv(nil, args...) }
+
+// StartWithEnv is Start with more variables, each as NAME=VALUE.
+func (c Command) StartWithEnv(env []string, args ...string) *Process {
+	return Start(c.tb, c.tb.TempDir(), slices.Concat([]string{"env"}, env, []string{c.path}, c.flags, args)...)
 }
 
 // Run returns its exit status and its output. Any goroutine may call it.
