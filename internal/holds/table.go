@@ -155,11 +155,11 @@ func (t *Table) Query(name string, now time.Time) driver.Room {
 }
 
 // Offer asks p whether it fits beside counts and the table's holds. It returns the hold to
-// keep, or the zero Hold.
-func (t *Table) Offer(p *driver.Placement, counts driver.Counts) driver.Hold {
+// keep, or the zero Hold, and the Room that p was last asked about.
+func (t *Table) Offer(p *driver.Placement, counts driver.Counts) (kept driver.Hold, asked driver.Room) {
 	room := t.Find(p.Own())
 	if p.Admit == nil {
-		return p.Kept(room.Own)
+		return p.Kept(room.Own), room
 	}
 	room.Days = counts.Days
 	room.Running = counts.Running
@@ -169,15 +169,15 @@ func (t *Table) Offer(p *driver.Placement, counts driver.Counts) driver.Hold {
 		room.Summed = true
 		room.Holds = t.sumsWithout(own, p.Now.Add(MaxLease))
 		if p.Admit(room) {
-			return p.Kept(room.Own)
+			return p.Kept(room.Own), room
 		}
 	}
 	room.Summed = false
 	room.Holds = slices.DeleteFunc(t.Live(p.Now), func(h driver.Hold) bool { return Upload(h.ID) == upload })
 	if p.Admit(room) {
-		return p.Kept(room.Own)
+		return p.Kept(room.Own), room
 	}
-	return driver.Hold{}
+	return driver.Hold{}, room
 }
 
 func (t *Table) sumsWithout(own []driver.Hold, until time.Time) []driver.Hold {

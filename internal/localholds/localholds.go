@@ -84,7 +84,7 @@ func (t *Table) Place(p quota.Placement, counts Counts) Change {
 	if p.Admit != nil {
 		placement.Admit = func(room driver.Room) bool { return p.Admit(roomOf(room, counts)) }
 	}
-	kept := t.table.Offer(&placement, driver.Counts{})
+	kept, _ := t.table.Offer(&placement, driver.Counts{})
 	if kept.ID == "" {
 		return Change{}
 	}

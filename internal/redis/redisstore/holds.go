@@ -68,16 +68,17 @@ func (s *Store) Reserve(ctx context.Context, w driver.Window, h driver.Hold, adm
 	if admit == nil {
 		return s.putHold(ctx, w, h, nil)
 	}
-	a := &application{Window: w, hold: h}
-	a.offer = func(table *holds.Table, counts driver.Counts) driver.Hold {
-		a.asked = driver.Standing{Days: counts.Days, Holds: slices.DeleteFunc(table.Live(w.Now), func(other driver.Hold) bool { return other.ID == h.ID })}
-		if admit(a.asked) {
-			return h
-		}
-		return driver.Hold{}
+	p := driver.Placement{Window: w, Hold: h, Admit: func(room driver.Room) bool { return admit(room.Standing) }}
+	return s.apply(ctx, &application{Placement: p, written: h, offer: offerAsItComes})
+}
+
+func offerAsItComes(table *holds.Table, p *driver.Placement, counts driver.Counts) (kept driver.Hold, asked driver.Room) {
+	asked.Days = counts.Days
+	asked.Holds = slices.DeleteFunc(table.Live(p.Now), func(other driver.Hold) bool { return other.ID == p.Hold.ID })
+	if p.Admit(asked) {
+		kept = p.Hold
 	}
-	a.admit = admit
-	return s.apply(ctx, a)
+	return kept, asked
 }
 
 // PlaceHold returns the hold that it has kept, or the zero Hold.
@@ -87,9 +88,9 @@ func (s *Store) PlaceHold(ctx context.Context, p driver.Placement) (driver.Hold,
 	}
 	defer s.pipe.Leave()
 	defer forget(driver.Key{User: p.User, Day: p.Hold.Day})
-	a := newApplication(p)
+	a := &application{Placement: p, written: p.Hold, offer: (*holds.Table).Offer}
 	if p.Name != "" {
-		return s.placeNamed(ctx, a, &p)
+		return s.placeNamed(ctx, a)
 	}
 	err := s.apply(ctx, a)
 	if err != nil {
@@ -100,62 +101,39 @@ func (s *Store) PlaceHold(ctx context.Context, p driver.Placement) (driver.Hold,
 
 // An application is a hold that asks for room.
 type application struct {
-	driver.Window
-	hold driver.Hold
+	driver.Placement
+	// written is in Redis while it asks. It is the hold itself, or a trial.
+	written driver.Hold
 	// idKeys are read along with the first standing. See [visit].
-	idKeys    []string
-	withTotal bool
-	// offer returns the hold to keep, or the zero Hold. It sets asked to the standing that it
-	// refused, which admit can be asked about again.
-	offer func(*holds.Table, driver.Counts) driver.Hold
-	admit func(driver.Standing) bool
+	idKeys []string
+	// offer is as [holds.Table.Offer].
+	offer func(*holds.Table, *driver.Placement, driver.Counts) (kept driver.Hold, asked driver.Room)
 
-	asked   driver.Standing
+	asked   driver.Room
 	granted driver.Hold
+	older   []string // the holds that its name had
 	used    bool
-}
-
-func newApplication(p driver.Placement) *application {
-	a := &application{Window: p.Window, hold: p.Hold, withTotal: p.WithTotal}
-	var last driver.Room
-	if admit := p.Admit; admit != nil {
-		p.Admit = func(room driver.Room) bool {
-			last = room
-			return admit(room)
-		}
-		a.admit = func(standing driver.Standing) bool {
-			last.Standing = standing
-			return admit(last)
-		}
-	}
-	a.offer = func(table *holds.Table, counts driver.Counts) driver.Hold {
-		kept := table.Offer(&p, counts)
-		a.asked = last.Standing
-		return kept
-	}
-	return a
 }
 
 // apply leaves a's hold in the store if it is granted, and otherwise removes it.
 func (s *Store) apply(ctx context.Context, a *application) error {
 	for tries := s.pipe.Tries(contentionWait); ; {
-		v := &visit{Window: a.Window, hold: a.hold, idKeys: a.idKeys, withTotal: a.withTotal}
+		v := &visit{Window: a.Window, hold: a.written, idKeys: a.idKeys, withTotal: a.WithTotal}
 		v.see = func(table *holds.Table, counts driver.Counts) {
 			a.used = v.ids.used()
 			if a.used {
 				return
 			}
-			a.granted = a.offer(table, counts)
-			if a.granted.ID != "" {
-				table.Put(a.granted) // for those behind it in the line
-			}
+			a.older = table.Named(a.Name)
+			a.granted, a.asked = a.offer(table, &a.Placement, counts)
+			v.granted = a.granted
 		}
 		if err := s.visit(ctx, v); err != nil || a.granted.ID != "" {
 			return err
 		}
 		// A removal that may still be on its way would take a second hold with it.
-		remove := removeHolds(s.holdsKey(a.User), a.hold.ID)
-		err := s.pipe.Do(ctx, []*redispipe.Command{remove}, func() { s.abandon(a.Window, a.hold) })
+		remove := removeHolds(s.holdsKey(a.User), a.written.ID)
+		err := s.pipe.Do(ctx, []*redispipe.Command{remove}, func() { s.abandon(a.Window, a.written) })
 		if err != nil || remove.Err() != nil || remove.Unknown() != nil || a.used {
 			return nil //nolint:nilerr // the refusal stands
 		}
@@ -167,20 +145,27 @@ func (s *Store) apply(ctx context.Context, a *application) error {
 
 // awaitRoom looks again while other holds are all that is in the way.
 func (s *Store) awaitRoom(ctx context.Context, a *application, tries *redispipe.Tries) (fits bool, err error) {
-	for a.admit(driver.Standing{Days: a.asked.Days}) && tries.Wait(ctx) {
+	for a.fitsWithoutHolds() && tries.Wait(ctx) {
 		last := a.asked
-		err := s.visit(ctx, &visit{Window: a.Window, withTotal: a.withTotal, see: func(table *holds.Table, counts driver.Counts) {
-			fits = a.offer(table, counts).ID != ""
+		var kept driver.Hold
+		err := s.visit(ctx, &visit{Window: a.Window, withTotal: a.WithTotal, see: func(table *holds.Table, counts driver.Counts) {
+			kept, a.asked = a.offer(table, &a.Placement, counts)
 		}})
-		if err != nil || fits {
+		if err != nil || kept.ID != "" {
 			return err == nil, err
 		}
 		if sameHolds(a.asked.Holds, last.Holds) {
 			return false, nil
 		}
 	}
-	a.admit(a.asked) // its last answer is the one that holds
+	a.Admit(a.asked) // its last answer is the one that holds
 	return false, nil
+}
+
+func (a *application) fitsWithoutHolds() bool {
+	room := a.asked
+	room.Holds = nil
+	return a.Admit(room)
 }
 
 func sameHolds(a, b []driver.Hold) bool {

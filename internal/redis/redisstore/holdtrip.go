@@ -167,6 +167,9 @@ func (t *trip) show(i int) {
 		counts.Running = t.values[0] // Its day comes before all others.
 	}
 	v.see(&t.table, counts)
+	if v.granted.ID != "" && i+1 < len(t.visits) {
+		t.table.Put(v.granted)
+	}
 }
 
 // formatHold returns "id day files bytes until".

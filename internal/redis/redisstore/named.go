@@ -21,16 +21,10 @@ import (
 //
 // A commit sets the markers before it removes holds. So either we see them after step 3
 // and remove the hold ourselves, or the commit's removal is still to come.
-func (s *Store) placeNamed(ctx context.Context, a *application, p *driver.Placement) (driver.Hold, error) {
-	a.hold.ID, a.hold.Until = holds.NewTrial(p.Name, p.Now)
-	_, marker := holds.Markers(p.Name)
-	a.idKeys = []string{s.keys.Named(p.User, KindEventID, p.EventID), s.keys.Named(p.User, KindEventID, marker)}
-	var older []string
-	offer := a.offer
-	a.offer = func(table *holds.Table, counts driver.Counts) driver.Hold {
-		older = table.Named(p.Name)
-		return offer(table, counts)
-	}
+func (s *Store) placeNamed(ctx context.Context, a *application) (driver.Hold, error) {
+	a.written.ID, a.written.Until = holds.NewTrial(a.Name, a.Now)
+	_, marker := holds.Markers(a.Name)
+	a.idKeys = []string{s.keys.Named(a.User, KindEventID, a.EventID), s.keys.Named(a.User, KindEventID, marker)}
 	switch err := s.apply(ctx, a); {
 	case a.used:
 		return driver.Hold{}, driver.ErrIDUsed
@@ -38,15 +32,15 @@ func (s *Store) placeNamed(ctx context.Context, a *application, p *driver.Placem
 		return driver.Hold{}, err
 	}
 
-	key := s.holdsKey(p.User)
-	replaced := []any{a.hold.ID}
-	for _, id := range older {
+	key := s.holdsKey(a.User)
+	replaced := []any{a.written.ID}
+	for _, id := range a.older {
 		if id != a.granted.ID {
 			replaced = append(replaced, id)
 		}
 	}
 	after := append([]*redispipe.Command{redispipe.NewCommand(redispipe.InSequence, "hdel", key, replaced...)}, readInSequence(a.idKeys)...)
-	if err := s.putHold(ctx, p.Window, a.granted, func() { s.abandon(p.Window, a.hold) }, after...); err != nil {
+	if err := s.putHold(ctx, a.Window, a.granted, func() { s.abandon(a.Window, a.written) }, after...); err != nil {
 		return driver.Hold{}, err
 	}
 	if err := redispipe.FirstRefusal(after...); err != nil {
@@ -58,7 +52,7 @@ func (s *Store) placeNamed(ctx context.Context, a *application, p *driver.Placem
 	}
 	// A commit that is under way, or may yet arrive, needs its room until it has counted.
 	if ids.event != claimed && ids.event != unknown {
-		s.abandon(p.Window, a.granted)
+		s.abandon(a.Window, a.granted)
 	}
 	return driver.Hold{}, driver.ErrIDUsed
 }

@@ -30,8 +30,10 @@ type visit struct {
 	// withTotal has the running total read too.
 	withTotal bool
 	// see is called once, if the visit succeeds. The table lacks the visit's own hold, and
-	// those of the visits behind it in the line, which see what this one puts there.
+	// those of the visits behind it in the line.
 	see func(*holds.Table, driver.Counts)
+	// granted is for see to set. The visits behind it find that hold in the table.
+	granted driver.Hold
 
 	past     pastdays.Reading
 	holdText string
