@@ -34,48 +34,123 @@ func exampleClient(limits ...quota.Limit) *quota.Client {
 func ExampleNewRedisStore() {
 	rdb := redis.NewClient(&redis.Options{Addr: "localhost:6379"})
 	defer rdb.Close()
-	client, err := limitedClient(rdb)
+	store, err := quota.NewRedisStore(rdb, nil)
 	if err != nil {
 		log.Print(err)
 		return
 	}
-	defer client.Close()
-	fmt.Println(receive(context.Background(), client, "ada", 250_000, func() error { return nil }))
+	client, err := quota.New(store, nil)
+	if err != nil {
+		log.Print(err)
+		return
+	}
+	defer client.Close() // closes the store, and leaves rdb open
+	fmt.Println(client.Add(context.Background(), "42", quota.Usage{Files: 1, Bytes: 250_000}))
 }
 
-// limitedClient, freeTier and receive are the code in the README.
-func limitedClient(rdb redis.UniversalClient) (*quota.Client, error) {
-	store, err := quota.NewRedisStore(rdb, nil)
+func ExampleNew() {
+	store, err := memstore.New(nil)
 	if err != nil {
-		return nil, err
+		log.Fatal(err)
 	}
-	return quota.New(store, &quota.Options{
-		Limits: func(context.Context, string) ([]quota.Limit, error) {
-			return []quota.Limit{quota.MaxFiles(100), quota.MaxBytes(5 << 30).Over(7)}, nil // in a day; in 7 days
+	client, err := quota.New(store, &quota.Options{
+		Location: time.FixedZone("+08:00", 8*60*60), // whose midnight ends a day
+		Limits: func(_ context.Context, user string) ([]quota.Limit, error) {
+			if user == "staff" {
+				return nil, nil
+			}
+			return []quota.Limit{quota.MaxFiles(100), quota.MaxBytes(5 << 30).Over(7)}, nil
 		},
 	})
-}
-
-func freeTier(store quota.Store) (*quota.Client, error) {
-	plan := []quota.Limit{quota.MaxBytes(15e9).InTotal(), quota.MaxFiles(100)}
-	return quota.New(store, &quota.Options{
-		KeepTotals: true, UploadsOnly: true, // a delete frees stored room, and brings no more uploads
-		Limits: func(context.Context, string) ([]quota.Limit, error) { return plan, nil },
-	})
-}
-
-func receive(ctx context.Context, client *quota.Client, user string, bytes int64, save func() error) error {
-	size := quota.Usage{Files: 1, Bytes: bytes}
-	room, err := client.Reserve(ctx, user, size)
 	if err != nil {
-		return err // errors.Is(err, quota.ErrOverLimit) if it does not fit
+		log.Fatal(err)
 	}
-	ctx = context.WithoutCancel(ctx) // a client that hangs up is still charged
-	if err := save(); err != nil {
-		return errors.Join(err, room.Release(ctx))
+	defer client.Close()
+
+	for _, user := range []string{"staff", "42"} {
+		_, err := client.Reserve(context.Background(), user, quota.Usage{Files: 101})
+		fmt.Println(user, errors.Is(err, quota.ErrOverLimit))
 	}
-	_, err = room.Commit(ctx, size)
-	return err
+	// Output:
+	// staff false
+	// 42 true
+}
+
+func ExampleClient_Check() {
+	ctx, client := context.Background(), exampleClient()
+	defer client.Close()
+	fmt.Println(client.Check(ctx)) // records the zone, UTC
+
+	other, err := quota.New(client.Store(), &quota.Options{Location: time.FixedZone("+08:00", 8*60*60)})
+	if err == nil {
+		fmt.Println(errors.Is(other.Check(ctx), quota.ErrSettings))
+	}
+	// Output:
+	// <nil>
+	// true
+}
+
+func ExampleClient_Get() {
+	ctx, client := context.Background(), exampleClient()
+	defer client.Close()
+
+	_, _ = client.Add(ctx, "42", quota.Usage{Files: 2, Bytes: 5000})
+	fmt.Println(client.Get(ctx, "42", client.Today()))
+	// Output: {2 5000} <nil>
+}
+
+func ExampleClient_Range() {
+	ctx, client := context.Background(), exampleClient()
+	defer client.Close()
+
+	_, _ = client.Add(ctx, "42", quota.Usage{Files: 2, Bytes: 5000})
+	fmt.Println(client.Range(ctx, "42", client.Today().AddDays(-1), client.Today()))
+	// Output: [{2026-02-28 {0 0}} {2026-03-01 {2 5000}}] <nil>
+}
+
+func ExampleClient_Remaining() {
+	ctx, client := context.Background(), exampleClient(quota.MaxBytes(8000))
+	defer client.Close()
+
+	_, _ = client.Add(ctx, "42", quota.Usage{Files: 1, Bytes: 5000})
+	_, _ = client.Reserve(ctx, "42", quota.Usage{Files: 1, Bytes: 1000}) // an upload under way
+	allowances, err := client.Remaining(ctx, "42")
+	if err != nil {
+		log.Print(err)
+	}
+	for _, a := range allowances {
+		fmt.Printf("%s: %d used, %d held, %d left\n", a.Limit, a.Used, a.Held, a.Left)
+	}
+	// Output: 8000 bytes a day: 5000 used, 1000 held, 2000 left
+}
+
+func ExampleReservation_Commit() {
+	ctx, client := context.Background(), exampleClient(quota.MaxBytes(8000))
+	defer client.Close()
+
+	room, err := client.Reserve(ctx, "42", quota.Usage{Files: 1, Bytes: 8000})
+	if err != nil {
+		log.Print(err)
+		return
+	}
+	// The file has turned out smaller. It must count even if its sender has hung up by now.
+	fmt.Println(room.Commit(context.WithoutCancel(ctx), quota.Usage{Files: 1, Bytes: 3000}))
+	// Output: {1 3000} <nil>
+}
+
+func ExampleReservation_Release() {
+	ctx, client := context.Background(), exampleClient(quota.MaxFiles(1))
+	defer client.Close()
+
+	for range 2 { // Each try fails to store the file, and so leaves the room to the next.
+		room, err := client.Reserve(ctx, "42", quota.Usage{Files: 1})
+		if err == nil {
+			fmt.Println(room.Release(ctx))
+		}
+	}
+	// Output:
+	// <nil>
+	// <nil>
 }
 
 func ExampleClient_Add() {
@@ -84,11 +159,9 @@ func ExampleClient_Add() {
 
 	fmt.Println(client.Add(ctx, "42", quota.Usage{Files: 2, Bytes: 5000}))
 	fmt.Println(client.Add(ctx, "42", quota.Usage{Files: -1, Bytes: -2000})) // a delete
-	fmt.Println(client.Range(ctx, "42", client.Today().AddDays(-1), client.Today()))
 	// Output:
 	// {2 5000} <nil>
 	// {1 3000} <nil>
-	// [{2026-02-28 {0 0}} {2026-03-01 {1 3000}}] <nil>
 }
 
 func ExampleClient_Apply() {
@@ -150,28 +223,46 @@ func ExampleClient_ReserveAs() {
 	// upload id has been used: "photos/7/a cat.jpg"
 }
 
-func ExampleLimit_InTotal() {
+func ExampleClient_Resume() {
+	ctx, client := context.Background(), exampleClient(quota.MaxBytes(8000))
+	defer client.Close()
+	_, _ = client.ReserveAs(ctx, "42", "upload-7", quota.Usage{Files: 1, Bytes: 5000}, time.Hour)
+
+	// Later, in any process that shares the store:
+	room, err := client.Resume(ctx, "42", "upload-7")
+	if err == nil {
+		fmt.Println(room.Until())
+		fmt.Println(room.Commit(ctx, quota.Usage{Files: 1, Bytes: 4800}))
+	}
+	// Output:
+	// 2026-03-01 13:00:00 +0000 UTC
+	// {1 4800} <nil>
+}
+
+func ExampleClient_Total() {
 	store, err := memstore.New(nil)
 	if err != nil {
 		log.Fatal(err)
 	}
-	client, err := freeTier(store)
+	plan := []quota.Limit{quota.MaxBytes(15e9).InTotal(), quota.MaxFiles(100)}
+	client, err := quota.New(store, &quota.Options{
+		KeepTotals: true, UploadsOnly: true,
+		Limits: func(context.Context, string) ([]quota.Limit, error) { return plan, nil },
+	})
 	if err != nil {
 		log.Fatal(err)
 	}
 	defer client.Close()
 
-	ctx, save := context.Background(), func() error { return nil }
-	fmt.Println(receive(ctx, client, "42", 10e9, save))
-	fmt.Println(receive(ctx, client, "42", 8e9, save))
-	_, _ = client.Add(ctx, "42", quota.Usage{Files: -1, Bytes: -10e9}) // a delete
-	fmt.Println(receive(ctx, client, "42", 8e9, save))
+	ctx := context.Background()
+	_, _ = client.Add(ctx, "42", quota.Usage{Files: 2, Bytes: 10e9})
+	_, err = client.Reserve(ctx, "42", quota.Usage{Files: 1, Bytes: 8e9})
+	fmt.Println(err)
+	_, _ = client.Add(ctx, "42", quota.Usage{Files: -1, Bytes: -6e9}) // a delete
 	fmt.Println(client.Total(ctx, "42"))
 	// Output:
-	// <nil>
 	// over the limit of 15000000000 bytes stored: 10000000000 used, 0 reserved and 8000000000 wanted; only deleting makes room
-	// <nil>
-	// {1 8000000000} <nil>
+	// {1 4000000000} <nil>
 }
 
 func ExampleLimit_Stored() {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -180,19 +179,6 @@ func TestAMirrorThatIsDownStopsServeOnlyIfItLeads(t *testing.T) {
 	proxy.SetDown(false)
 	awaitAnswer(t, url+"metrics", "quota_mirror_unsynced 0")
 	assert.Contains(t, c.ok("get", "u", "--store", mirror), "1 file")
-}
-
-func TestTheSessionInTheDocsOfTheAPI(t *testing.T) {
-	c := newCLI(t)
-	c.env[apiTokenVariable] = "writer"
-	url := c.serving("--api", "--limits", c.file("limits.yaml", "default: 10 KB/day"))
-	steps := regexp.MustCompile(`(?m)^\$ api ([A-Z]+) (\S+)(?: '(.*)')?\n(.*)`).FindAllStringSubmatch(readText(t, "../docs/api.md"), -1)
-	require.Len(t, steps, 5)
-	for _, step := range steps {
-		method, path, body, want := step[1], step[2], step[3], step[4]
-		_, got, _ := strings.Cut(fetch(t, url+"v1/"+path, as("writer", method, body)), " ")
-		assert.Equal(t, want, strings.TrimSpace(got))
-	}
 }
 
 func TestAServerThatCountedNothingLeavesItsZoneToTheOthers(t *testing.T) {

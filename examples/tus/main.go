@@ -15,11 +15,16 @@ import (
 	"crypto/rand"
 	"errors"
 	"flag"
+	"fmt"
 	"io"
 	"log/slog"
+	"net"
 	"net/http"
 	"os"
+	"os/signal"
 	"path/filepath"
+	"strconv"
+	"syscall"
 	"time"
 
 	"github.com/tus/tusd/v2/pkg/filelocker"
@@ -27,7 +32,7 @@ import (
 	tusd "github.com/tus/tusd/v2/pkg/handler"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/examples/internal/demo"
+	"github.com/quota/quota/leveldbstore"
 )
 
 // lease is how long an unfinished upload keeps its room. tusd never removes one,
@@ -37,19 +42,50 @@ const lease = 24 * time.Hour
 const ownerField = "owner"
 
 func main() {
-	var c demo.Config
+	port := flag.Int("port", 8080, "port on 127.0.0.1; 0 picks a free one")
+	dir := flag.String("dir", "upload-data", "folder for the files and the counters")
 	daily := flag.Int64("bytes-a-day", 100<<20, "bytes that a user can upload in a day")
-	demo.Main(&c, func(ctx context.Context) error { return run(ctx, c, *daily, os.Stdout) })
+	flag.Parse()
+
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, *port, *dir, *daily, os.Stdout)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "tus:", err)
+		os.Exit(1)
+	}
 }
 
-func run(ctx context.Context, c demo.Config, daily int64, stdout io.Writer) error {
-	return c.WithClient(ctx, quota.Options{Limits: demo.Limits(quota.MaxBytes(daily))}, func(client *quota.Client) error {
-		handler, err := newHandler(client, filepath.Join(c.Dir, "tus"))
-		if err != nil {
-			return err
-		}
-		return c.Serve(ctx, handler, stdout)
+func run(ctx context.Context, port int, dir string, daily int64, stdout io.Writer) (err error) {
+	// Several processes would share a quota.RedisStore instead.
+	store, err := leveldbstore.Open(filepath.Join(dir, "counters"), nil)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, store.Close()) }()
+	client, err := quota.New(store, &quota.Options{
+		Limits: func(context.Context, string) ([]quota.Limit, error) { return []quota.Limit{quota.MaxBytes(daily)}, nil },
 	})
+	if err != nil {
+		return err
+	}
+	handler, err := newHandler(client, filepath.Join(dir, "tus"))
+	if err != nil {
+		return err
+	}
+
+	listener, err := net.Listen("tcp", "127.0.0.1:"+strconv.Itoa(port))
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(stdout, "listening on http://%s\n", listener.Addr())
+	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second}
+	stopped := make(chan error, 1)
+	context.AfterFunc(ctx, func() { stopped <- server.Shutdown(context.WithoutCancel(ctx)) })
+	if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return <-stopped
 }
 
 func newHandler(client *quota.Client, dir string) (http.Handler, error) {
@@ -127,13 +163,18 @@ func (h hooks) terminate(e tusd.HookEvent) (tusd.HTTPResponse, error) {
 }
 
 func answer(err error) error {
-	if err == nil {
+	switch over, refused := errors.AsType[*quota.LimitError](err); {
+	case err == nil:
 		return nil
+	case refused && over.RetryAt.IsZero():
+		return tusd.NewError("ERR_QUOTA", err.Error(), http.StatusRequestEntityTooLarge)
+	case refused:
+		return tusd.NewError("ERR_QUOTA", err.Error(), http.StatusTooManyRequests)
+	case errors.Is(err, quota.ErrIDUsed):
+		return tusd.NewError("ERR_QUOTA", err.Error(), http.StatusConflict)
+	case errors.Is(err, quota.ErrInvalid):
+		return tusd.NewError("ERR_QUOTA", err.Error(), http.StatusBadRequest)
 	}
-	status := demo.StatusOf(err)
-	if status == http.StatusServiceUnavailable { // the text names servers
-		slog.Error("a hook failed", "error", err)
-		return tusd.NewError("ERR_QUOTA_UNAVAILABLE", "try again later", status)
-	}
-	return tusd.NewError("ERR_QUOTA", err.Error(), status)
+	slog.Error("a hook failed", "error", err) // The text names servers, so the client gets another.
+	return tusd.NewError("ERR_QUOTA_UNAVAILABLE", "try again later", http.StatusServiceUnavailable)
 }

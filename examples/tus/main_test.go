@@ -17,9 +17,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/examples/internal/demo"
-	"github.com/quota/quota/examples/internal/demotest"
 	"github.com/quota/quota/internal/testing/clocktest"
+	"github.com/quota/quota/internal/testing/exampletest"
 	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/memstore"
 )
@@ -64,12 +63,12 @@ func inBothProtocols(t *testing.T, limit int64, handler func(*site) http.Handler
 }
 
 // send returns once the handler has too.
-func (s *site) send(method, url string, body io.Reader, header ...string) demotest.Answer {
+func (s *site) send(method, url string, body io.Reader, header ...string) exampletest.Answer {
 	defer func() { <-s.handled }()
-	return demotest.Send(s.T, s.Client(), method, url, body, append(header, "X-User", "ada")...)
+	return exampletest.Send(s.T, s.Client(), method, url, body, append(header, "X-User", "ada")...)
 }
 
-func (s *site) tus(method, url string, body io.Reader, header ...string) demotest.Answer {
+func (s *site) tus(method, url string, body io.Reader, header ...string) exampletest.Answer {
 	return s.send(method, url, body, append(header, "Tus-Resumable", "1.0.0")...)
 }
 
@@ -169,11 +168,11 @@ func TestAnUploadThatOutlastsItsLeaseNeedsRoomAgain(t *testing.T) {
 }
 
 func TestRunsOnLevelDB(t *testing.T) {
-	url, _ := demotest.Start(t, func(ctx context.Context, stdout io.Writer) error {
-		return run(ctx, demo.Config{Dir: t.TempDir()}, 100, stdout)
+	url, _ := exampletest.Start(t, func(ctx context.Context, stdout io.Writer) error {
+		return run(ctx, 0, t.TempDir(), 100, stdout)
 	})
 	for size, want := range map[int]int{100: http.StatusCreated, 101: http.StatusRequestEntityTooLarge} {
-		assert.Equal(t, want, demotest.Send(t, http.DefaultClient, http.MethodPost, url+"/files/", sized(size), "X-User", "ada", "Tus-Resumable", "1.0.0",
+		assert.Equal(t, want, exampletest.Send(t, http.DefaultClient, http.MethodPost, url+"/files/", sized(size), "X-User", "ada", "Tus-Resumable", "1.0.0",
 			"Upload-Length", strconv.Itoa(size), "Content-Type", "application/offset+octet-stream").Status)
 	}
 }

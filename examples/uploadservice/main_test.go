@@ -18,8 +18,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota"
-	"github.com/quota/quota/examples/internal/demo"
-	"github.com/quota/quota/examples/internal/demotest"
+	"github.com/quota/quota/internal/testing/exampletest"
 	"github.com/quota/quota/internal/testing/redistest"
 	"github.com/quota/quota/internal/testing/servertest"
 )
@@ -33,11 +32,11 @@ type visitor struct {
 
 // limited has no daily limit that binds, so that midnight changes no test.
 func limited(t *testing.T, redisURL string) config {
-	return config{Config: demo.Config{Dir: t.TempDir(), RedisURL: redisURL}, dayFiles: 1000, dayBytes: 1 << 20, monthlyBytes: 10_000}
+	return config{dir: t.TempDir(), redisURL: redisURL, dayFiles: 1000, dayBytes: 1 << 20, monthlyBytes: 10_000}
 }
 
 func start(t *testing.T, c config) visitor {
-	url, stop := demotest.Start(t, func(ctx context.Context, stdout io.Writer) error { return run(ctx, c, stdout) })
+	url, stop := exampletest.Start(t, func(ctx context.Context, stdout io.Writer) error { return run(ctx, c, stdout) })
 	return visitor{t, url, "ada", stop}
 }
 
@@ -49,7 +48,7 @@ func (v visitor) as(name string) visitor {
 // expect takes header names and values in turn.
 func (v visitor) expect(status int, method, path string, body io.Reader, header ...string) string {
 	v.Helper()
-	answer := demotest.Send(v.T, http.DefaultClient, method, v.url+path, body, append(header, "X-User", v.name)...)
+	answer := exampletest.Send(v.T, http.DefaultClient, method, v.url+path, body, append(header, "X-User", v.name)...)
 	require.Equal(v, status, answer.Status, answer.Body)
 	return answer.Body
 }

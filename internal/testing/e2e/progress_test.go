@@ -11,7 +11,6 @@ import (
 	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/internal/testing/redistest"
 	"github.com/quota/quota/internal/testing/servertest"
-	"github.com/quota/quota/memstore"
 )
 
 func progressOf(t *testing.T, store quota.ProgressStore) (p quota.Progress) {
@@ -87,8 +86,7 @@ func TestALostConnectionToTheSameServerEndsNoEpoch(t *testing.T) {
 
 func TestProgressMovesOnlyBehindTheCounts(t *testing.T) {
 	t.Parallel()
-	first, err := memstore.New(nil)
-	require.NoError(t, err)
+	first := memoryStore(t)
 	second := quotatest.RedisStore(t, redistest.Start(t).Client(), quota.RedisOptions{})
 	both, err := quota.NewSwitch(first, second, quota.Both, nil)
 	require.NoError(t, err)

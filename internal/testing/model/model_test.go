@@ -199,6 +199,10 @@ func (w *world) breakLink(p *process) {
 	if w.server == nil {
 		return
 	}
+	hadOneView := w.isOneView()
+	if hadOneView {
+		w.check(p)
+	}
 	w.disturbed = true
 	if w.random.IntN(3) == 0 {
 		command := pick(w, []string{"hincrby", "evalsha", "hset", "hdel", "hvals"})
@@ -208,6 +212,22 @@ func (w *world) breakLink(p *process) {
 	}
 	w.note("%d is cut off", p.number)
 	p.proxy.SetDown(true)
+	if hadOneView && p.offline != nil {
+		w.checkLocalHolds(p)
+	}
+}
+
+// checkLocalHolds is for a process that has just read every user, and then lost Redis. It
+// may lack the holds of others, but must not keep those of uploads that have ended.
+func (w *world) checkLocalHolds(p *process) {
+	for _, user := range users {
+		allowances, err := p.client.Remaining(w.Context(), user)
+		p.answered(err, "Remaining %q", user)
+		held := w.accounts[user].held(quota.Day{}, quota.Day{}, "")
+		for _, got := range allowances {
+			require.LessOrEqual(w, got.Held, amountOf(held.high, got.Limit.Unit), "%+v", got)
+		}
+	}
 }
 
 // failOver promotes a replica that has every write.

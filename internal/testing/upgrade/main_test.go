@@ -1,5 +1,5 @@
-// Package upgrade_test builds the first release from the git history, and checks
-// that its data, its processes and its users' programs work with this one.
+// Package upgrade_test builds the earlier releases from the git history, and checks
+// that their data, their processes and their users' programs work with this one.
 package upgrade_test
 
 import (
@@ -23,7 +23,7 @@ import (
 
 const checkout = "../../.."
 
-// scratch holds the first release's source, and the programs of both releases.
+// scratch holds the earlier releases' source, and the programs of all releases.
 var scratch string
 
 func TestMain(m *testing.M) {
@@ -35,49 +35,71 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-// firstSource returns the folder with the first release's source.
-func firstSource(t *testing.T) string {
-	t.Helper()
-	dir, err := unpackFirst()
-	if errors.Is(err, releasetest.ErrNoHistory) {
-		servertest.Lacks(t, "%v", err)
-	}
-	require.NoError(t, err)
-	return dir
-}
-
-var unpackFirst = sync.OnceValues(func() (string, error) {
-	dir := filepath.Join(scratch, "source")
-	return dir, cmp.Or(releasetest.UnpackFirst(checkout, dir), os.CopyFS(filepath.Join(dir, "service"), os.DirFS("testdata/service")))
-})
-
-// A release is the folder with its builds of the command and of testdata/service.
-type release string
-
-func releases(t *testing.T) (first, current release) {
-	t.Helper()
-	source := firstSource(t)
-	first, current = release(filepath.Join(scratch, "first")), release(filepath.Join(scratch, "current"))
-	built.Do(func() {
-		errBuild = cmp.Or(first.build(source, "./service"), current.build(checkout, "./internal/testing/upgrade/testdata/service"))
-	})
-	require.NoError(t, errBuild)
-	return first, current
+// A release is a version's source, with its builds of the command and of the programs in testdata.
+type release struct {
+	name   string
+	source func() (dir string, err error)
+	build  func() error
 }
 
 var (
-	built    sync.Once
-	errBuild error
+	first   = earlier("first", releasetest.UnpackFirst, "service")
+	second  = earlier("second", releasetest.UnpackSecond, "service", "uploader")
+	current = newRelease("current", func() (string, error) { return checkout, nil }, "service", "uploader")
 )
 
-func (r release) build(source, service string) error {
-	_, err := output(command(source, "go", "build", "-buildvcs=false", "-ldflags=-w", "-o", string(r)+"/", "./quota", service))
-	return err
+// programs is where each release's source has the programs of testdata.
+const programs = "./internal/testing/upgrade/testdata/"
+
+func earlier(name string, unpack func(checkout, dir string) error, names ...string) release {
+	return newRelease(name, func() (string, error) {
+		dir := filepath.Join(scratch, name+"-source")
+		return dir, cmp.Or(unpack(checkout, dir), os.CopyFS(filepath.Join(dir, programs), os.DirFS("testdata")))
+	}, names...)
+}
+
+func newRelease(name string, source func() (string, error), names ...string) release {
+	r := release{name: name, source: sync.OnceValues(source)}
+	r.build = sync.OnceValue(func() error {
+		dir, err := r.source()
+		if err != nil {
+			return err
+		}
+		args := []string{"build", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(scratch, name) + "/", "./quota"}
+		for _, program := range names {
+			args = append(args, programs+program)
+		}
+		_, err = output(command(dir, "go", args...))
+		return err
+	})
+	return r
+}
+
+// prepare builds r and this release, and returns the folder with r's source.
+func (r release) prepare(t *testing.T) string {
+	t.Helper()
+	dir, err := r.source()
+	if errors.Is(err, releasetest.ErrNoHistory) {
+		servertest.Lacks(t, "%v", err)
+	}
+	require.NoError(t, r.build())
+	require.NoError(t, current.build())
+	return dir
+}
+
+func fromEachRelease(t *testing.T, test func(t *testing.T, old release)) {
+	t.Parallel()
+	for _, old := range []release{first, second} {
+		t.Run(old.name, func(t *testing.T) {
+			old.prepare(t)
+			test(t, old)
+		})
+	}
 }
 
 // command runs one of the release's programs in the scratch folder.
 func (r release) command(program string, args ...string) *exec.Cmd {
-	return command(scratch, filepath.Join(string(r), program), args...)
+	return command(scratch, filepath.Join(scratch, r.name, program), args...)
 }
 
 func (r release) quota(t *testing.T, s store, args ...string) string {

@@ -3,11 +3,8 @@ package upgrade_test
 import (
 	"bufio"
 	"cmp"
-	"errors"
 	"fmt"
 	"io"
-	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -17,21 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/quota/quota/internal/testing/quotatest"
-	"github.com/quota/quota/internal/testing/releasetest"
-	"github.com/quota/quota/internal/testing/servertest"
 )
-
-var buildUploaders = sync.OnceValue(func() error {
-	source := filepath.Join(scratch, "second-source")
-	build := func(dir, pkg, name string) error {
-		_, err := output(command(dir, "go", "build", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(scratch, name, "uploader"), pkg))
-		return err
-	}
-	if err := cmp.Or(releasetest.UnpackSecond(checkout, source), os.CopyFS(filepath.Join(source, "uploader"), os.DirFS("testdata/uploader"))); err != nil {
-		return err
-	}
-	return cmp.Or(build(source, "./uploader", "second"), build(checkout, "./internal/testing/upgrade/testdata/uploader", "current"))
-})
 
 // An uploader is a running testdata/uploader.
 type uploader struct {
@@ -41,13 +24,9 @@ type uploader struct {
 	stop    func()
 }
 
-// startUploader takes the release "second" or "current".
-func startUploader(t *testing.T, name string, s store) uploader {
-	if err := buildUploaders(); errors.Is(err, releasetest.ErrNoHistory) {
-		servertest.Lacks(t, "%v", err)
-	}
-	require.NoError(t, buildUploaders())
-	program := release(filepath.Join(scratch, name)).command("uploader", s.arg)
+func startUploader(t *testing.T, r release, s store) uploader {
+	r.prepare(t)
+	program := r.command("uploader", s.arg)
 	program.Stderr = t.Output()
 	jobs, err := program.StdinPipe()
 	require.NoError(t, err)
@@ -73,8 +52,8 @@ func (u uploader) expect(want, job, user, id string) {
 
 func TestEachReleaseFinishesWhatTheOtherReserved(t *testing.T) {
 	onRedis(t, func(t *testing.T, s store) {
-		older, current := startUploader(t, "second", s), startUploader(t, "current", s)
-		for i, pair := range [][2]uploader{{older, current}, {current, older}} {
+		older, newer := startUploader(t, second, s), startUploader(t, current, s)
+		for i, pair := range [][2]uploader{{older, newer}, {newer, older}} {
 			for _, id := range []string{"photo.jpg", "~q1-report-2026-pdf", strings.Repeat("long", 100)} {
 				a, b, user := pair[0], pair[1], fmt.Sprintf("%d-%d", i, len(id))
 				a.expect("granted", "reserve", user, id)
@@ -97,7 +76,7 @@ func TestEachReleaseFinishesWhatTheOtherReserved(t *testing.T) {
 func TestNamedReservationsOfBothReleasesRaceForOneLimit(t *testing.T) {
 	const limit, callers = 100, 16 // as in the uploader
 	onRedis(t, func(t *testing.T, s store) {
-		racers := []uploader{startUploader(t, "second", s), startUploader(t, "current", s)}
+		racers := []uploader{startUploader(t, second, s), startUploader(t, current, s)}
 		for _, user := range quotatest.Users(20) {
 			for i, r := range racers {
 				fmt.Fprintln(r.jobs, "race", user, fmt.Sprint("racer", i, "-"))
@@ -122,17 +101,17 @@ func TestNamedReservationsOfBothReleasesRaceForOneLimit(t *testing.T) {
 
 func TestTheNamedUploadsInALevelDBOfTheSecondReleaseGoOn(t *testing.T) {
 	s := levelDB(t)
-	older := startUploader(t, "second", s)
+	older := startUploader(t, second, s)
 	for id := range 50 {
 		older.expect("granted", "reserve", "u", strconv.Itoa(id))
 	}
 	older.expect("counted", "commit", "u", "0")
 	older.stop()
 
-	current := startUploader(t, "current", s)
-	current.expect("used", "reserve", "u", "0")
-	current.expect("counted", "commit", "u", "1")
-	current.expect("granted", "reserve", "u", "new")
-	current.expect("counted", "commit", "u", "2")
-	current.expect("3 used, 48 held", "standing", "u", "-")
+	newer := startUploader(t, current, s)
+	newer.expect("used", "reserve", "u", "0")
+	newer.expect("counted", "commit", "u", "1")
+	newer.expect("granted", "reserve", "u", "new")
+	newer.expect("counted", "commit", "u", "2")
+	newer.expect("3 used, 48 held", "standing", "u", "-")
 }

@@ -36,34 +36,35 @@ func startRacer(t *testing.T, r release, s store) *racer {
 }
 
 func TestBothReleasesShareOneRedisUnderLoad(t *testing.T) {
-	const limit, callers, writes = 100, 16, 160 // as in the service
-	first, current := releases(t)
-	onRedis(t, func(t *testing.T, s store) {
-		client := quotatest.On(t, open(t, s))
-		require.NoError(t, client.Check(t.Context()))
-		racers := []*racer{startRacer(t, first, s), startRacer(t, current, s)}
+	fromEachRelease(t, func(t *testing.T, old release) {
+		const limit, callers, writes = 100, 16, 160 // as in the service
+		onRedis(t, func(t *testing.T, s store) {
+			client := quotatest.On(t, open(t, s))
+			require.NoError(t, client.Check(t.Context()))
+			racers := []*racer{startRacer(t, old, s), startRacer(t, current, s)}
 
-		for _, user := range quotatest.Users(50) {
-			for _, r := range racers {
-				fmt.Fprintln(r.users, user)
+			for _, user := range quotatest.Users(50) {
+				for _, r := range racers {
+					fmt.Fprintln(r.users, user)
+				}
+				var granted int64
+				for _, r := range racers {
+					var n int64
+					_, err := fmt.Fscanln(r.answers, &n)
+					require.NoError(t, err)
+					granted, r.granted = granted+n, r.granted+n
+				}
+				require.LessOrEqual(t, granted, int64(limit))
+				require.Greater(t, granted, int64(limit-2*callers), "only racers for the last of the room can be refused")
+				require.Equal(t, quotatest.Uploads(granted), client.MustGet(user))
+				require.Equal(t, quotatest.Uploads(2*writes), client.MustGet("added:"+user))
+				require.Equal(t, quotatest.Uploads(writes), client.MustGet("events:"+user))
 			}
-			var granted int64
 			for _, r := range racers {
-				var n int64
-				_, err := fmt.Fscanln(r.answers, &n)
-				require.NoError(t, err)
-				granted, r.granted = granted+n, r.granted+n
+				assert.Positive(t, r.granted)
 			}
-			require.LessOrEqual(t, granted, int64(limit))
-			require.Greater(t, granted, int64(limit-2*callers), "only racers for the last of the room can be refused")
-			require.Equal(t, quotatest.Uploads(granted), client.MustGet(user))
-			require.Equal(t, quotatest.Uploads(2*writes), client.MustGet("added:"+user))
-			require.Equal(t, quotatest.Uploads(writes), client.MustGet("events:"+user))
-		}
-		for _, r := range racers {
-			assert.Positive(t, r.granted)
-		}
-		quotatest.AwaitExpiries(t, s.server)
-		assert.Equal(t, current.counters(t, s), first.counters(t, s))
+			quotatest.AwaitExpiries(t, s.server)
+			assert.Equal(t, current.counters(t, s), old.counters(t, s))
+		})
 	})
 }

@@ -1,5 +1,5 @@
-// Package demotest runs an example service in a test.
-package demotest
+// Package exampletest runs an example service in a test.
+package exampletest
 
 import (
 	"bufio"
