@@ -70,3 +70,11 @@ func TestTheRedisStoreReachesGoRedisOnlyThroughItsAdapter(t *testing.T) {
 		}
 	})
 }
+
+func TestAnExampleCanBeCopiedOut(t *testing.T) {
+	eachImport(t, func(folder, imported string) {
+		if strings.HasPrefix(folder, "examples/") {
+			assert.NotRegexp(t, `^github.com/quota/quota/(internal|examples)/`, imported, folder)
+		}
+	})
+}
