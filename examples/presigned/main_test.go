@@ -191,7 +191,7 @@ func badRequests(c customer) {
 func (c customer) stores(files, bytes int64) {
 	c.Helper()
 	var inBucket quota.Usage
-	for found := range c.service.s3.Client.ListObjectsIter(c.Context(), "files", minio.ListObjectsOptions{Prefix: c.user + "/", Recursive: true}) {
+	for found := range c.service.s3.ListObjectsIter(c.Context(), "files", minio.ListObjectsOptions{Prefix: c.user + "/", Recursive: true}) {
 		require.NoError(c, found.Err)
 		inBucket.Files++
 		inBucket.Bytes += found.Size

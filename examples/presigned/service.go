@@ -200,7 +200,7 @@ func (s *service) delete(ctx context.Context, user, name string) error {
 
 // versions returns those of a file, the oldest first.
 func (s *service) versions(ctx context.Context, folder string) (versions []object, err error) {
-	for found := range s.s3.Client.ListObjectsIter(ctx, s.bucket, minio.ListObjectsOptions{Prefix: folder}) {
+	for found := range s.s3.ListObjectsIter(ctx, s.bucket, minio.ListObjectsOptions{Prefix: folder}) {
 		if found.Err != nil {
 			return nil, found.Err
 		}

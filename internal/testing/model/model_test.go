@@ -146,7 +146,7 @@ func (w *world) step() {
 		w.pass(10 * time.Minute)
 	case n < 88 && w.today().Sub(w.first) < 10:
 		w.settle() // A write that waits for half of its id's window is reported as lost.
-		w.pass(24 * time.Hour)
+		w.passMidnight(p)
 	case n < 90:
 		w.restart(p)
 	case n < 93:
@@ -169,6 +169,14 @@ func (w *world) pass(d time.Duration) {
 	for _, a := range w.accounts {
 		a.dropLapsed(w.clock.Now())
 	}
+}
+
+// passMidnight has a late callback come first, as any reading could sweep its lapsed hold away.
+func (w *world) passMidnight(p *process) {
+	user := pick(w, users)
+	p.reserveAs(user)
+	w.pass(24 * time.Hour)
+	p.callBack(user)
 }
 
 func (w *world) restart(p *process) {
