@@ -86,8 +86,8 @@ func (s *scanner) scan(reader standing.Reader, now time.Time, periods []period) 
 			return nil, err
 		}
 	}
-	leaders := append(report.Leaders, f.stored[quota.Bytes].leaders, f.stored[quota.Files].leaders)
-	f.fullest, err = s.fullestLimits(reader, slices.Concat(leaders...))
+	leaders := slices.Concat(slices.Concat(report.Leaders...), f.stored[quota.Bytes].leaders, f.stored[quota.Files].leaders)
+	f.fullest, err = s.fullestLimits(reader, leaders)
 	return f, err
 }
 

@@ -33,7 +33,8 @@ var (
 // the page says to save as a file, and types each line of a console block that starts with $.
 // In the output that the page shows, … stands for any text.
 //
-// After a command that ends with &, it repeats the next until that gives the output shown.
+// It repeats a command until that gives the output shown, if the command's comment says so
+// or the one before it has started a server.
 type reader struct {
 	*testing.T
 	page, bin, dir string
@@ -97,7 +98,7 @@ func (r *reader) follow() {
 		switch {
 		case s.file != "":
 			require.NoError(r, os.WriteFile(filepath.Join(r.dir, s.file), []byte(s.text), 0o600))
-		case starting:
+		case starting || strings.Contains(s.command, "# repeat"):
 			servertest.Await(r.T, "the output of "+s.command, func() error { return r.try(s) })
 		default:
 			assert.NoError(r, r.try(s))

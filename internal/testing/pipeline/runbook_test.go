@@ -31,7 +31,7 @@ import (
 
 const adminToken = "runbook-token"
 
-// A walk takes a consumer through the commands of docs/migration.md.
+// A walk takes a consumer through the commands of docs/guides/move-to-redis.md.
 type walk struct {
 	*testing.T
 	command  pipelinetest.Command
@@ -54,28 +54,26 @@ func TestTheRunbookWithAKillInEachMode(t *testing.T) {
 	servertest.Binary(t, "jq", "jq")
 	topic, folder, redis := kafka.CreateTopic(t, "runbook", 3, nil), "leveldb:"+t.TempDir(), "redis-cluster://"+strings.Join(cluster.Addrs(), ",")
 	address := fmt.Sprint("127.0.0.1:", servertest.FreePort(t))
-	page, err := os.ReadFile("../../../docs/migration.md")
+	page, err := os.ReadFile("../../../docs/guides/move-to-redis.md")
 	require.NoError(t, err)
 	runbook := strings.NewReplacer(
-		"kafka://k1,k2/binlog", topic.URL("quota"), "leveldb:/var/lib/quota/data", folder, "redis-cluster://r1,r2,r3", redis,
+		"kafka://localhost:9092/binlog", topic.URL("quota"), "leveldb:quota-data", folder, "redis://localhost:6379", redis,
 		"127.0.0.1:9464", address,
 	).Replace(string(page))
 
 	w := &walk{T: t, shard: cluster.Primaries[0], address: address, command: command.With(t, "--store", folder), daysInDoubt: map[quota.Day]bool{}}
-	w.admin = regexp.MustCompile(`(?m)^admin\(\).*`).FindString(runbook)
+	w.admin = regexp.MustCompile(`admin\(\).*`).FindString(runbook)
 	w.command.Exits(exitDone, "settings", "--set", "--totals")
 	w.uploads = startUploads(t, topic.Client())
-	start := strings.Fields(regexp.MustCompile(`(?m)^quota (ingest .*)`).FindStringSubmatch(runbook)[1])
+	start := strings.Fields(regexp.MustCompile(`quota (ingest kafka:.*) >`).FindStringSubmatch(runbook)[1])
 	w.consumer = command.With(t).StartWithEnv([]string{"QUOTA_ADMIN_TOKEN=" + adminToken}, start...)
 
 	w.killIn("leveldb-only")
-	for _, block := range regexp.MustCompile("```console\n([^`]*)").FindAllStringSubmatch(runbook, -1) {
-		for _, step := range strings.Split(block[1], "$ ")[1:] {
-			line, output, _ := strings.Cut(step, "\n")
-			w.follow(line, output)
-			if strings.HasPrefix(line, "admin mode") {
-				w.killIn(strings.TrimSpace(output))
-			}
+	for _, step := range regexp.MustCompile("\\$ (admin .*)\n([^$`]*)").FindAllStringSubmatch(runbook, -1) {
+		line, output := step[1], step[2]
+		w.follow(line, output)
+		if strings.HasPrefix(line, "admin mode") {
+			w.killIn(strings.TrimSpace(output))
 		}
 	}
 	require.Equal(t, []string{"leveldb-only", "both", "both-redis-first", "redis-only", "both-redis-first", "both", "leveldb-only"}, w.modes)
