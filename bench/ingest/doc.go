@@ -1,3 +1,3 @@
-// Package ingest races the quota command's ingest against awk and against the first
-// release, from the start of a process to its exit. docs/performance.md has results.
+// Package ingest times the quota command's ingest, from the start of a process to its exit,
+// and races it against awk. docs/performance.md has results.
 package ingest

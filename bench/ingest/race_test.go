@@ -14,60 +14,55 @@ import (
 
 const rows, users = 1_000_000, 10_000
 
-type race struct {
-	format      format
-	store, name string
-	ours, rival runner
-}
-
-func races(ours, first command) []race {
-	all := []race{{plainCSV, "plain", "awk", ours.fromFile, awkAndPipe}}
-	for _, store := range []string{"plain", "scripts", "leveldb"} {
-		for _, f := range []format{plainCSV, csvWithIDs, canal} {
-			all = append(all, race{f, store, "first", ours.fromFile, first.fromFile})
+// eachCase passes visit every kind of input with every kind of store.
+func eachCase(visit func(name string, f format, store string)) {
+	for _, f := range []format{plainCSV, csvWithIDs, canal} {
+		for _, store := range []string{"plain", "scripts", "leveldb"} {
+			visit(f.name+"/"+store, f, store)
 		}
 	}
-	return append(all, race{canal, "plain", "first-kafka", ours.fromKafka, first.fromKafka})
 }
-
-func (r race) String() string { return r.format.name + "/" + r.store + "/" + r.name }
 
 // Each run checks its totals against awk's.
 func TestEveryRunnerStoresTheTotals(t *testing.T) {
-	ours := build(t, checkout)
-	for _, r := range races(ours, buildFirstRelease(t)) {
-		t.Run(r.String(), func(t *testing.T) {
-			in := newInput(t, r.format, 3000, 100)
-			ours.measure(t, r.ours, in, r.store)
-			ours.measure(t, r.rival, in, r.store)
-		})
-	}
+	ours := build(t)
+	eachCase(func(name string, f format, store string) {
+		t.Run(name, func(t *testing.T) { ours.measure(t, ours.fromFile, newInput(t, f, 3000, 100), store) })
+	})
+	ours.measure(t, awkAndPipe, newInput(t, plainCSV, 3000, 100), "plain")
 }
 
-// BenchmarkRaces lets the two sides take turns, and reports the medians.
-func BenchmarkRaces(b *testing.B) {
-	ours := build(b, checkout)
-	for _, r := range races(ours, buildFirstRelease(b)) {
-		b.Run(r.String(), func(b *testing.B) {
-			in, figures := newInput(b, r.format, rows, users), figures{}
+// BenchmarkInputs reports the medians of its turns.
+func BenchmarkInputs(b *testing.B) {
+	ours := build(b)
+	eachCase(func(name string, f format, store string) {
+		b.Run(name, func(b *testing.B) {
+			in, figures := newInput(b, f, rows, users), figures{}
 			for b.Loop() {
-				own, rival := ours.measure(b, r.ours, in, r.store), ours.measure(b, r.rival, in, r.store)
+				own := ours.measure(b, ours.fromFile, in, store)
 				figures.add("rows/s", rows/own.time.Seconds())
-				figures.add("x-speed", rival.time.Seconds()/own.time.Seconds())
 				figures.add("peak-MiB", float64(own.peak)/(1<<20))
-				if rival.redis > 0 {
-					figures.add("redis-B/row", float64(own.redis)/rows)
-					figures.add("x-redis-memory", float64(own.redis)/float64(rival.redis))
-				}
+				figures.add("redis-B/row", float64(own.redis)/rows)
 			}
 			figures.report(b)
 		})
+	})
+}
+
+// BenchmarkAwk lets the two sides take turns.
+func BenchmarkAwk(b *testing.B) {
+	ours, in, figures := build(b), newInput(b, plainCSV, rows, users), figures{}
+	for b.Loop() {
+		own, awk := ours.measure(b, ours.fromFile, in, "plain"), ours.measure(b, awkAndPipe, in, "plain")
+		figures.add("x-speed", awk.time.Seconds()/own.time.Seconds())
+		figures.add("x-redis-memory", float64(own.redis)/float64(awk.redis))
 	}
+	figures.report(b)
 }
 
 func TestNestedAndFlatJSONHaveOneSizeAndStoreTheTotals(t *testing.T) {
 	assert.Len(t, nestedJSON.line, len(flatJSON.line))
-	ours := build(t, checkout)
+	ours := build(t)
 	for _, f := range []format{flatJSON, nestedJSON} {
 		ours.measure(t, ours.fromFile, newInput(t, f, 3000, 100), "plain")
 	}
@@ -75,7 +70,7 @@ func TestNestedAndFlatJSONHaveOneSizeAndStoreTheTotals(t *testing.T) {
 
 // BenchmarkNestedJSON takes the user, the size and a condition from an object each.
 func BenchmarkNestedJSON(b *testing.B) {
-	ours, figures := build(b, checkout), figures{}
+	ours, figures := build(b), figures{}
 	flatInput, nestedInput := newInput(b, flatJSON, rows, users), newInput(b, nestedJSON, rows, users)
 	for b.Loop() {
 		flat, nested := ours.measure(b, ours.fromFile, flatInput, "plain"), ours.measure(b, ours.fromFile, nestedInput, "plain")
@@ -88,7 +83,7 @@ func BenchmarkNestedJSON(b *testing.B) {
 
 // BenchmarkTenTimesTheRows has few users, or about as many as rows.
 func BenchmarkTenTimesTheRows(b *testing.B) {
-	ours := build(b, checkout)
+	ours := build(b)
 	for _, c := range []struct {
 		format format
 		users  int

@@ -9,14 +9,11 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/quota/quota/internal/testing/kafkatest"
-	"github.com/quota/quota/internal/testing/releasetest"
 	"github.com/quota/quota/internal/testing/servertest"
 )
 
@@ -47,54 +44,22 @@ func awkAndPipe(tb testing.TB, in input, into store) cost {
 // A command is the path of a build of quota.
 type command string
 
-func build(tb testing.TB, source string) command {
+func build(tb testing.TB) command {
 	path := filepath.Join(tb.TempDir(), "quota")
-	said, err := exec.Command("go", "build", "-C", source, "-buildvcs=false", "-o", path, "./quota").CombinedOutput()
+	said, err := exec.Command("go", "build", "-C", checkout, "-buildvcs=false", "-o", path, "./quota").CombinedOutput()
 	require.NoError(tb, err, "%s", said)
 	return command(path)
 }
 
-func buildFirstRelease(tb testing.TB) command {
-	source := tb.TempDir()
-	err := releasetest.UnpackFirst(checkout, source)
-	if errors.Is(err, releasetest.ErrNoHistory) {
-		servertest.Lacks(tb, "%v", err)
-	}
-	require.NoError(tb, err)
-	return build(tb, source)
-}
-
 func (c command) fromFile(tb testing.TB, in input, into store) cost {
-	return c.ingest(tb, in.path, into, func(*os.Process) {}, in.flags...)
-}
-
-// fromKafka ends when every message is committed. The broker runs in this process.
-func (c command) fromKafka(tb testing.TB, in input, into store) cost {
-	text, err := os.ReadFile(in.path)
-	require.NoError(tb, err)
-	broker := kafkatest.Start(tb)
-	defer broker.Close()
-	for some := range slices.Chunk(bytes.Split(bytes.TrimSpace(text), []byte("\n")), 10_000) {
-		broker.Send(time.Now(), some...)
-	}
-	return c.ingest(tb, "kafka://"+broker.ListenAddrs()[0]+"/"+kafkatest.Topic, into, func(consumer *os.Process) {
-		for deadline := time.Now().Add(5 * time.Minute); broker.Committed() < broker.Sent && time.Now().Before(deadline); {
-			time.Sleep(10 * time.Millisecond)
-		}
-		require.NoError(tb, consumer.Signal(syscall.SIGTERM))
-	})
-}
-
-func (c command) ingest(tb testing.TB, source string, into store, meanwhile func(*os.Process), flags ...string) cost {
 	var said strings.Builder
-	cmd := exec.Command(string(c), append([]string{"ingest", "--store", into.url, source}, flags...)...)
+	cmd := exec.Command(string(c), append([]string{"ingest", "--store", into.url, in.path}, in.flags...)...)
 	cmd.Dir, cmd.Stderr = tb.TempDir(), &said
 	servertest.DieWithParent(cmd)
 	start := time.Now()
 	require.NoError(tb, cmd.Start())
 	peak := make(chan int64, 1)
 	go func() { peak <- watchMemory(cmd.Process.Pid) }()
-	meanwhile(cmd.Process)
 	require.NoError(tb, cmd.Wait(), &said)
 	return cost{time: time.Since(start), peak: <-peak}
 }
