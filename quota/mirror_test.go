@@ -143,6 +143,10 @@ func TestAFleetGoesBackFromRedisOnly(t *testing.T) {
 		s.awaitSync()
 	}
 	for _, s := range fleet {
+		found := s.compare()
+		assert.Equal(t, [2]int{1, 0}, [2]int{found.Different, found.Behind}, "Redis has the other's counts too")
+	}
+	for _, s := range fleet {
 		s.enter("redis-only")
 	}
 	fleet[0].upload(10, 13)
@@ -159,6 +163,13 @@ func TestAFleetGoesBackFromRedisOnly(t *testing.T) {
 	fleet[0].upload(1, 34)
 	fleet[1].upload(2, 35)
 	fleet[0].await("ann,2026-02-28,36,36", func() string { return fleet[0].ok("export", "--store", mirror) })
+
+	for _, s := range fleet {
+		s.stop()
+	}
+	single := newCLI(t)
+	single.ok("migrate", mirror, single.env["QUOTA_STORE"])
+	assert.Equal(t, countersHeader+"ann,2026-02-28,36,36\n", single.ok("export"))
 }
 
 func TestARedisIsNotSyncedToAnotherUnasked(t *testing.T) {
