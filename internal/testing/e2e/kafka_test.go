@@ -68,8 +68,9 @@ func TestKilledConsumerLeavesExactTotals(t *testing.T) {
 	for _, usage := range totals(t, store) {
 		counted += usage.Files
 	}
-	require.Less(t, counted, int64(b.Uploads))
+	require.Greater(t, counted, int64(kafkaPoll))
 	require.LessOrEqual(t, b.Committed(), int64(kafkaPoll))
+	b.Upload(kafkaPoll)
 
 	restarted := consume(t, b.ListenAddrs(), store, nil)
 	b.AwaitCommits()

@@ -53,8 +53,8 @@ func TestItsConsumerGroupGoesOn(t *testing.T) {
 	fromEachRelease(t, func(t *testing.T, old release) {
 		onEachStore(t, func(t *testing.T, s store) {
 			broker := kafkatest.Start(t)
-			consume := func(r release) {
-				consumer := r.command("quota", "ingest", "--store", s.url, "kafka://"+broker.ListenAddrs()[0]+"/"+kafkatest.Topic)
+			consume := func(r release, parameters string) {
+				consumer := r.command("quota", "ingest", "--store", s.url, "kafka://"+broker.ListenAddrs()[0]+"/"+kafkatest.Topic+parameters)
 				consumer.Stderr = t.Output()
 				require.NoError(t, consumer.Start())
 				broker.AwaitCommits()
@@ -62,15 +62,15 @@ func TestItsConsumerGroupGoesOn(t *testing.T) {
 				require.NoError(t, consumer.Wait())
 			}
 			broker.Upload(200)
-			consume(old)
+			consume(old, "")
 			broker.Upload(200)
-			consume(current)
+			consume(current, "")
 
-			// With the offsets gone, only the ids keep the messages from counting again.
+			// With the offsets gone and the record passed over, only the ids keep the messages from counting again.
 			_, err := (&kmsg.DeleteGroupsRequest{Groups: []string{"quota"}}).RequestWith(t.Context(), broker.Producer)
 			require.NoError(t, err)
 			require.Zero(t, broker.Committed())
-			consume(current)
+			consume(current, "?since=2020-01-01T00:00:00Z")
 
 			totals := map[string]quota.Usage{}
 			counters, _ := quotatest.Contents(t, open(t, s))
