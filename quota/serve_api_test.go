@@ -101,7 +101,7 @@ func TestWithoutTheFlagServeOnlyReads(t *testing.T) {
 	url := c.serving()
 	assert.Regexp(t, "^404 this server is read-only", fetch(t, url+"v1/users/u/uploads/a/commit", as("writer", "POST", oneUpload)))
 	assert.Regexp(t, "^200", fetch(t, url+"readyz", nil))
-	assert.Contains(t, fetch(t, url+"metrics", nil), "quota_store_up 1")
+	assert.Contains(t, fetch(t, url+"metrics", nil), "\nquota_store_up 1")
 	assert.Regexp(t, "^403|^401", fetch(t, url+"metrics", func(r *http.Request) { r.Host = "site.example" }))
 }
 
@@ -175,7 +175,7 @@ func TestAMirrorThatIsDownStopsServeOnlyIfItLeads(t *testing.T) {
 	assert.Regexp(t, "^200", fetch(t, url+"v1/users/u/uploads/a/commit", as("writer", "POST", oneUpload)))
 	assert.Regexp(t, "^200", fetch(t, url+"readyz", nil))
 	assert.Regexp(t, "^403", fetch(t, url+"quota/status", as("", "GET", "")))
-	awaitAnswer(t, url+"metrics", "quota_mirror_follower_down 1")
+	awaitAnswer(t, url+"metrics", "\nquota_mirror_follower_down 1")
 	proxy.SetDown(false)
 	awaitAnswer(t, url+"metrics", "quota_mirror_unsynced 0")
 	assert.Contains(t, c.ok("get", "u", "--store", mirror), "1 file")

@@ -13,6 +13,7 @@ import (
 
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/cli/storeurl"
+	"github.com/quota/quota/internal/redis/goredis"
 	"github.com/quota/quota/internal/settings"
 	"github.com/quota/quota/internal/text"
 )
@@ -197,7 +198,8 @@ func (a *app) useSettings(ctx context.Context, backend *storeurl.Backend, how ac
 	url := backend.URL
 	stored, err := a.readSettings(ctx, backend, how)
 	if errors.Is(err, quota.ErrUnavailable) {
-		if a.needsCounting(how) {
+		// A login that may touch only users' keys can still see whether there are totals.
+		if a.needsCounting(how) && (!goredis.IsForbidden(err) || backend.ShowsTotals(ctx)) {
 			return nil, fmt.Errorf("%s: read its settings, which say whether it keeps totals and counts deletes: %w", url, err)
 		}
 		if how == mayCreate {

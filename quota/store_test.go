@@ -56,9 +56,17 @@ func TestRedisOfANewerFormatIsRefused(t *testing.T) {
 	}
 	assert.EqualValues(t, 1, server.Admin.DBSize(t.Context()).Val())
 	assert.Equal(t, "user,day,files,bytes\n", c.ok("export"))
+}
 
+func TestALoginThatMayNotReadTheSettingsWritesUnlessThereAreTotals(t *testing.T) {
+	server, c := redistest.Start(t), newCLI(t)
 	server.Do("acl", "setuser", "narrow", "on", ">s3cret", "~{*", "+@all")
-	c.ok("add", "a", "--store", "redis://narrow:s3cret@"+server.Addr+"/1")
+	wide, narrow := "--store=redis://"+server.Addr, "--store=redis://narrow:s3cret@"+server.Addr
+	c.ok("add", "a", narrow)
+
+	c.ok("settings", "--set", "--totals", wide)
+	c.ok("add", "a", wide)
+	assert.Contains(t, c.exits(exitFailed, "add", "a", narrow).stderr, "whether it keeps totals")
 }
 
 func TestAServerThatIsNotThereIsNamed(t *testing.T) {

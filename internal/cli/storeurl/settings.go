@@ -61,3 +61,12 @@ func (b *Backend) IsEmpty(ctx context.Context) bool {
 		return nil
 	}) == nil
 }
+
+// ShowsTotals reports whether a brief look finds a running total. A store that keeps them
+// has one for every user, so the first page of a scan is enough.
+func (b *Backend) ShowsTotals(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	found := errors.New("it has one")
+	return errors.Is(b.Store.Scan(ctx, quota.TotalDay(), quota.TotalDay(), func([]quota.Counter) error { return found }), found)
+}

@@ -47,12 +47,14 @@ func (p *Pair) announce(ctx context.Context) error {
 	if len(names) > 0 {
 		hold.ID = slices.Min(names) // Processes that share the store may each have made one.
 	}
-	for _, store := range p.stores {
-		if err := store.PlaceHold(ctx, sourcesUser, hold, now); err != nil {
-			return err
-		}
+	if err := p.stores[0].PlaceHold(ctx, sourcesUser, hold, now); err != nil {
+		return err
 	}
-	return nil
+	// A store that is read-only drops the hold, and would take its own name for another's.
+	if names, err = sourceNames(ctx, p.stores[0]); !slices.Contains(names, hold.ID) {
+		return err
+	}
+	return p.stores[1].PlaceHold(ctx, sourcesUser, hold, now)
 }
 
 // hasOtherSource reports whether the second store knows a name that the first does not.
