@@ -121,10 +121,10 @@ func testService(t *testing.T, c config) {
 	}
 	metrics := ada.expect(http.StatusOK, "GET", "/metrics", nil)
 	assert.Contains(t, metrics, `quota_refusals_total{shadow="false",unit="bytes"} 2`)
-	assert.Equal(t, c.RedisURL == "", strings.Contains(metrics, "quota_batch_size_count 0"))
+	assert.Equal(t, c.redisURL == "", strings.Contains(metrics, "quota_batch_size_count 0"))
 
 	ada.stop()
-	left, err := os.ReadDir(filepath.Join(c.Dir, "scratch"))
+	left, err := os.ReadDir(filepath.Join(c.dir, "scratch"))
 	require.NoError(t, err)
 	assert.Empty(t, left)
 	start(t, c).as("chunked").has(2, 10_000)
@@ -236,7 +236,7 @@ func TestLimitsFollowTheFile(t *testing.T) {
 	shipped, err := os.ReadFile("limits.yaml")
 	require.NoError(t, err)
 	c := limited(t, "")
-	c.limitsPath = filepath.Join(c.Dir, "limits.yaml")
+	c.limitsPath = filepath.Join(c.dir, "limits.yaml")
 	require.ErrorIs(t, run(t.Context(), c, io.Discard), os.ErrNotExist)
 	require.NoError(t, os.WriteFile(c.limitsPath, shipped, 0o600))
 	ada := start(t, c)
