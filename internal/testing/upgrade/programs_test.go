@@ -28,7 +28,7 @@ func runExamples(t *testing.T, old release) {
 		require.NoError(t, os.MkdirAll(filepath.Join(dir, path.Dir(name)), 0o700))
 		require.NoError(t, os.WriteFile(filepath.Join(dir, name), text, 0o600))
 	}
-	wanted := regexp.MustCompile(`^examples/|example_test\.go$|^storetest/mapstore_test\.go$|^ingest/testdata/[^/]*\.jsonl$|^internal/(redis|server)test/`)
+	wanted := regexp.MustCompile(`^examples/|example_test\.go$|^storetest/mapstore_test\.go$|^ingest/testdata/[^/]*\.jsonl$|^limitsfile/testdata/|^internal/(redis|server)test/`)
 	// Only tests and the examples' own helpers have such imports.
 	own := strings.NewReplacer(module+"/internal/", outside+"/internal/", module+"/examples/internal/", outside+"/examples/internal/")
 	require.NoError(t, fs.WalkDir(source, ".", func(name string, entry fs.DirEntry, err error) error {
