@@ -242,7 +242,8 @@ func awaitReject(consumer *pipelinetest.Process, rejects, want string) {
 
 func aRenamedMarkerIsNamed(f feed) {
 	s, rejects := newSite(f, f.command), filepath.Join(f.TempDir(), "rejects")
-	f.exec(insert(f.table, 1, "ann", 100, yesterday), "DO SLEEP(0.01)", "ALTER TABLE FILES RENAME COLUMN deleted_at TO gone", "UPDATE FILES SET gone = NOW()")
+	// The times of changes are read in whole seconds, and the update must be the later one.
+	f.exec(insert(f.table, 1, "ann", 100, yesterday), "DO SLEEP(1)", "ALTER TABLE FILES RENAME COLUMN deleted_at TO gone", "UPDATE FILES SET gone = NOW()")
 	awaitReject(f.consume(s, "--rejects", rejects), rejects, `"column":"deleted_at"`)
 }
 
