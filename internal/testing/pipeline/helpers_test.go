@@ -1,4 +1,4 @@
-// Package pipeline_test runs the command between real databases, Debezium, Kafka and Redis.
+// Package pipeline_test runs the command between real databases, Debezium or Canal, Kafka and Redis.
 // .ci/pipeline installs them and runs these tests, which are otherwise skipped.
 package pipeline_test
 

@@ -132,7 +132,7 @@ func StartConnect(tb testing.TB, kafka *Kafka, connectors ...Connector) *Connect
 		settings := Settings{"heartbeat.interval.ms": "1000"}.with(connector.settings(tb, dir, i))
 		files = append(files, settings.write(tb, dir, connector.Topic.Name+".properties"))
 	}
-	c.Process = Start(tb, dir, java(tb, "org.apache.kafka.connect.cli.ConnectStandalone", files...)...)
+	c.Process = Start(tb, dir, java(tb, "lib", "org.apache.kafka.connect.cli.ConnectStandalone", files...)...)
 	for _, connector := range connectors {
 		c.Await("the connector streams", func() error { return c.checkStreaming(connector.Topic.Name) })
 	}

@@ -1,4 +1,4 @@
-// Package pipelinetest starts real Apache Kafka, and Kafka Connect with Debezium, on
+// Package pipelinetest starts real Apache Kafka, Kafka Connect with Debezium, and Canal, on
 // loopback. .ci/pipeline fetches them with the Maven files in artifacts/, and names
 // their folder in QUOTA_KAFKA. Without that, a test that needs them is skipped.
 package pipelinetest
@@ -23,7 +23,7 @@ import (
 // patience is how long a JVM may take to do anything, on a machine that is short of CPU.
 const patience = 3 * time.Minute
 
-// installation returns the folder with lib/ and plugins/.
+// installation returns the folder with lib/, plugins/ and canal/.
 func installation(tb testing.TB) string {
 	tb.Helper()
 	dir := os.Getenv("QUOTA_KAFKA")
@@ -52,13 +52,14 @@ func (s Settings) write(tb testing.TB, dir, name string) string {
 	return path
 }
 
-// java returns the arguments that run a class. They favour a quick start.
-func java(tb testing.TB, class string, args ...string) []string {
+// java returns the arguments that run a class or a source file, with the libraries in one
+// folder of the installation. They favour a quick start.
+func java(tb testing.TB, libraries, class string, args ...string) []string {
 	return append([]string{
-		servertest.Binary(tb, "java", "default-jre-headless"), "-Xmx768m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData",
+		servertest.Binary(tb, "java", "default-jdk-headless"), "-Xmx768m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData",
 		"-Djava.net.preferIPv4Stack=true", "-Duser.timezone=UTC", "-Djava.util.logging.config.file=" + os.DevNull,
 		"-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
-		"-cp", filepath.Join(installation(tb), "lib", "*"), class,
+		"-cp", filepath.Join(installation(tb), libraries, "*"), class,
 	}, args...)
 }
 

@@ -68,10 +68,10 @@ func StartKafka(tb testing.TB) *Kafka {
 		"log.cleaner.dedupe.buffer.size":           "4194304",
 	}.write(tb, dir, "server.properties")
 
-	format := java(tb, "kafka.tools.StorageTool", "format", "--cluster-id", "cXVvdGEtdGVzdC1rYWZrYQ", "--config", config)
+	format := java(tb, "lib", "kafka.tools.StorageTool", "format", "--cluster-id", "cXVvdGEtdGVzdC1rYWZrYQ", "--config", config)
 	output, err := exec.CommandContext(tb.Context(), format[0], format[1:]...).CombinedOutput()
 	require.NoError(tb, err, "%s", output)
-	k.Process = Start(tb, dir, java(tb, "kafka.Kafka", config)...)
+	k.Process = Start(tb, dir, java(tb, "lib", "kafka.Kafka", config)...)
 	k.awaitBroker()
 	return k
 }
