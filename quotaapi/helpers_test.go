@@ -95,7 +95,9 @@ func (a api) do(r *http.Request) answer {
 	if resp.StatusCode >= http.StatusBadRequest {
 		assert.Equal(a.t, "application/problem+json", resp.Header.Get("Content-Type"))
 	}
-	return answer{resp.StatusCode, resp.Header, string(body)}
+	text, endsLine := strings.CutSuffix(string(body), "\n")
+	assert.True(a.t, endsLine || text == "", "the answer ends its line")
+	return answer{resp.StatusCode, resp.Header, text}
 }
 
 // expect sends a request whose answer must be want, such as "200" or "409 id_used".

@@ -75,7 +75,7 @@ func TestARefusalIsTheMiddlewares(t *testing.T) {
 		limiter.Wrap(http.NotFoundHandler()).ServeHTTP(want, httptest.NewRequest(http.MethodPost, "/", strings.NewReader(strings.Repeat("x", size))))
 		body, _ := json.Marshal(usage(1, int64(size)))
 		got := a.reserve(status, "a", string(body))
-		assert.Equal(t, want.Body.String(), got.body)
+		assert.Equal(t, want.Body.String(), got.body+"\n")
 		assert.Equal(t, want.Header().Get("Retry-After"), got.header.Get("Retry-After"))
 	}
 }

@@ -89,7 +89,7 @@ func TestAnUnfinishedUploadKeepsItsRoomUntilItIsTerminated(t *testing.T) {
 	assert.True(t, refused.RejectUpload)
 	assert.Equal(t, http.StatusTooManyRequests, refused.HTTPResponse.StatusCode)
 	assert.Equal(t, "39600", refused.HTTPResponse.Header["Retry-After"])
-	assert.Equal(t, a.reserve("429", "a", oneFile).body, refused.HTTPResponse.Body)
+	assert.Equal(t, a.reserve("429", "a", oneFile).body+"\n", refused.HTTPResponse.Body)
 
 	upload.Offset = 999
 	a.hook("200", "post-terminate", upload, nil)
