@@ -72,7 +72,7 @@ var modeRoles = [...]mirror.Mode{LevelDBOnly: {}, Both: {Mirrors: true}, BothRed
 func modeOf(roles mirror.Mode) Mode { return Mode(slices.Index(modeRoles[:], roles)) }
 
 // ErrBehind is returned by [Switch.SetMode] when the store that would take the
-// lead differs from the leader, or cannot be shown not to. The mode is as it was.
+// lead lacks some of the leader's writes, or may. The mode is as it was.
 var ErrBehind = mirror.ErrBehind
 
 // SetMode is [Switch.SetModeContext] with no way to give up.
@@ -82,8 +82,11 @@ func (s *Switch) SetMode(mode Mode) error { return s.SetModeContext(context.Back
 //
 // Before the lead changes, it compares every counter and copies the event ids,
 // which takes about as long as a [Switch.Sync] and holds up nobody. It returns
-// [ErrBehind] if the stores differ or either fails. Then writes pause while the
-// last of them and the open reservations reach the new leader.
+// [ErrBehind] if the new leader lacks writes or either store fails. Then writes
+// pause while the last of them and the open reservations reach the new leader.
+//
+// The new leader may have other processes' counts too, so a counter that is higher
+// there is no reason to refuse. [Switch.Compare] finds those.
 func (s *Switch) SetModeContext(ctx context.Context, mode Mode) error {
 	return s.changeMode(ctx, mode, false)
 }

@@ -9,9 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
-	"strings"
 	"testing"
-	"time"
 
 	"github.com/quota/quota/internal/testing/kafkatest"
 	"github.com/quota/quota/internal/testing/redistest"
@@ -26,7 +24,7 @@ func TestGuides(t *testing.T) {
 		"README.md":                            writesGo,
 		"docs/guides/limit-in-go.md":           writesGo,
 		"docs/guides/limit-in-any-language.md": runsPython,
-		"docs/guides/count-changes.md":         hasKafka,
+		"docs/guides/count-changes.md":         usesKcat,
 		"docs/guides/reconcile-each-night.md":  hasPostgreSQL,
 		"docs/guides/move-to-redis.md":         usesJQ,
 		"docs/guides/operate.md":               (*reader).countsToday,
@@ -56,18 +54,14 @@ func runsPython(r *reader) {
 	r.countsToday()
 }
 
-// hasKafka gives the topic any changes that the guide has in a file.
 func hasKafka(r *reader) {
 	r.countsToday() // The status has the time.
-	broker := kafkatest.Start(r.T)
-	r.replace("localhost:9092", broker.ListenAddrs()[0])
-	for _, s := range r.steps() {
-		if s.file == "changes.jsonl" {
-			for line := range strings.Lines(s.text) {
-				broker.Send(time.Now(), []byte(line))
-			}
-		}
-	}
+	r.replace("localhost:9092", kafkatest.Start(r.T).ListenAddrs()[0])
+}
+
+func usesKcat(r *reader) {
+	servertest.Binary(r.T, "kcat", "kcat")
+	hasKafka(r)
 }
 
 func usesJQ(r *reader) {
