@@ -16,9 +16,11 @@ type attempt struct {
 	sum       int64      // of several increments
 }
 
+// load wipes what the attempt had before. Otherwise each attempt of a pooled batch would
+// keep alive the callers that the arguments of its longest command point to.
 func (a *attempt) load(c *Command) {
-	a.cmds = append(a.cmds[:0], c)
-	a.args = append(a.args[:0], c.finalArgs()...)
+	a.cmds = append(emptied(a.cmds), c)
+	a.args = append(emptied(a.args), c.finalArgs()...)
 	if c.script != nil {
 		a.wire.LoadScript(a, a.args)
 	} else {
