@@ -200,7 +200,7 @@ func TestServeOnACluster(t *testing.T) {
 		assert.Regexp(t, "^200", fetch(t, uploads+"%7Bx%7D", as("writer", "PUT", oneUpload)))
 		assert.Regexp(t, "^429", fetch(t, uploads+"y", as("writer", "PUT", oneUpload)))
 		for range 2 {
-			assert.Equal(t, `200 {"total":`+oneUpload+"}", fetch(t, uploads+"%7Bx%7D/commit", as("writer", "POST", oneUpload)))
+			assert.Equal(t, `200 {"total":`+oneUpload+"}\n", fetch(t, uploads+"%7Bx%7D/commit", as("writer", "POST", oneUpload)))
 		}
 	}
 }

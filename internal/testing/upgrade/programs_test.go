@@ -50,7 +50,7 @@ func runExamples(t *testing.T, old release) {
 	run(t, command(dir, "go", "mod", "edit", "-module", outside, "-require", module+"@v0.0.0", "-replace", module+"="+inCheckout(t, ".")))
 
 	results := run(t, command(dir, "go", "test", "-count=1", "-vet=off", "-ldflags=-s -w", "-v", "./..."))
-	for _, name := range []string{"TestAStoreFromOutsideTheModulePasses", "TestOnLevelDB", "TestInMemory", "ExampleSwitch", "ExampleConsume"} {
+	for _, name := range []string{"TestAStoreFromOutsideTheModulePasses", "TestOnLevelDB", "TestInMemory", "ExampleClient_Add", "ExampleConsume"} {
 		assert.True(t, strings.Contains(results, "--- PASS: "+name+" "), "%s did not run", name)
 	}
 }
