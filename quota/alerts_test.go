@@ -87,6 +87,7 @@ var faults = []struct {
 	{"QuotaMirrorUnsure", "Redis is corrected while it lacks a write", func(p patient) string {
 		p.proxy.SetDown(true)
 		p.upload(1, 2)
+		p.await(`event="missed"} 1`, p.scrape) // A write that is still queued would get through later.
 		p.ok("reconcile", p.file("truth.csv", countersHeader+"ann,2026-02-28,5,5\n"), "--apply", "--store", "redis://"+p.redis.Addr)
 		p.proxy.SetDown(false)
 		return "quota_mirror_unsure_total 1"
