@@ -258,7 +258,7 @@ func (u *uploads) send(n int) {
 		for _, key := range []quota.Key{{User: user, Day: u.day}, {User: user, Day: quota.TotalDay()}} {
 			u.want[key] = quota.Usage{Files: u.want[key].Files + 1, Bytes: u.want[key].Bytes + size}
 		}
-		change := fmt.Appendf(nil, `{"database":"media","table":"files","type":"insert","ts":%d,"data":{"id":%d,"owner":%q,"size":%d}}`,
+		change := fmt.Appendf(nil, `{"database":"media","table":"files","type":"insert","ts":%[1]d,"data":{"id":%d,"owner":%q,"size":%d,"created_at":%[1]d}}`,
 			u.day.Start(time.UTC).Unix(), u.sent, user, size)
 		u.producer.Produce(context.Background(), &kgo.Record{Key: []byte(user), Value: change}, u.noteEnd)
 	}
