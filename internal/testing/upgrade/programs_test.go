@@ -50,7 +50,13 @@ func runExamples(t *testing.T, old release) {
 	run(t, command(dir, "go", "mod", "edit", "-module", outside, "-require", module+"@v0.0.0", "-replace", module+"="+inCheckout(t, ".")))
 
 	results := run(t, command(dir, "go", "test", "-count=1", "-vet=off", "-ldflags=-s -w", "-v", "./..."))
-	for _, name := range []string{"TestAStoreFromOutsideTheModulePasses", "TestOnLevelDB", "TestInMemory", "ExampleClient_Add", "ExampleConsume"} {
+	mustRun := []string{"TestAStoreFromOutsideTheModulePasses", "TestOnLevelDB", "TestInMemory", "ExampleClient_Add", "ExampleConsume"}
+	// The second release keeps this example in a file that imports its internal packages,
+	// so it cannot be copied out.
+	if old.name == first.name {
+		mustRun = append(mustRun, "ExampleSwitch")
+	}
+	for _, name := range mustRun {
 		assert.True(t, strings.Contains(results, "--- PASS: "+name+" "), "%s did not run", name)
 	}
 }
