@@ -29,12 +29,12 @@ func TestWithCanal(t *testing.T) {
 	canal.Kill()
 	db.Exec(insert("files", 10_000, "ann", 100, yesterday))
 	canal.Restart()
-	awaitCounters(s.Command, canal, liveFiles(t, db, "files"))
+	want := liveFiles(t, db, "files")
+	awaitCounters(s.Command, canal, want)
 	awaitTheRecord(s.Command, consumer)
-	assert.Equal(t, liveFiles(t, db, "files"), s.Counters(), "after the whole binlog has come again")
+	assert.Equal(t, want, s.Counters(), "after the whole binlog has come again")
 
-	days := []string{"--from=" + yesterday.AddDays(-workloadDays).String(), "--to=" + yesterday.String()}
-	assert.Contains(t, s.Exits(exitDone, append([]string{"reconcile", db.URL, "--table=files", "--apply"}, days...)...), "No differences")
+	assert.Contains(t, s.Exits(exitDone, reconcileWorkload(db)...), "No differences")
 	stop(t, consumer, exitDone)
 	assert.Contains(t, consumer.Output(), "duplicates, counted before")
 }

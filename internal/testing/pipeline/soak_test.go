@@ -89,7 +89,7 @@ func (s *soak) run() {
 	defer stopJobs()
 	jobs.Go(func() {
 		for pace.Sleep(ctx, 200*time.Millisecond) {
-			status, _, _ := s.Command.Run(s.reconcile("--wait=8s", "--report", filepath.Join(s.dir, "report"))...)
+			status, _, _ := s.Command.Run(reconcileWorkload(s.db, "--wait=8s", "--report", filepath.Join(s.dir, "report"))...)
 			statuses[status]++
 		}
 	})
@@ -101,10 +101,6 @@ func (s *soak) run() {
 	jobs.Wait()
 	s.Logf("seed %d: %v; runs of reconcile by exit status: %v", *soakSeed, load.done, statuses)
 	s.check()
-}
-
-func (s *soak) reconcile(flags ...string) []string {
-	return append([]string{"reconcile", s.db.URL, "--table=files", "--from=" + today.AddDays(-workloadDays).String(), "--to=" + yesterday.String(), "--apply"}, flags...)
 }
 
 func (s *soak) causeFaults() {
@@ -227,7 +223,7 @@ func (s *soak) check() {
 	}
 	assert.Zero(s, len(wrong), "counters are wrong with no word of it, such as %v", wrong[:min(len(wrong), 5)])
 
-	s.Exits(exitDone, s.reconcile()...)
+	s.Exits(exitDone, reconcileWorkload(s.db)...)
 	last := s.Counters()
 	s.Logf("%d counters, %d with an unknown write, %d harmed\n%s", len(want), len(unknown), len(harmed), sideBySide(want, got, last))
 	assert.True(s, maps.Equal(want, last), "the last reconcile has left differences")

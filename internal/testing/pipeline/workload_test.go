@@ -18,6 +18,11 @@ import (
 // workloadDays is how many days before today the files are from.
 const workloadDays = 3
 
+// reconcileWorkload returns the arguments that correct those days from the table "files".
+func reconcileWorkload(db *sqltest.Server, flags ...string) []string {
+	return append([]string{"reconcile", db.URL, "--table=files", "--from=" + today.AddDays(-workloadDays).String(), "--to=" + yesterday.String(), "--apply"}, flags...)
+}
+
 // A workload changes a table of files. Its seed decides the statements, though not how
 // many of them a run has time for.
 type workload struct {
