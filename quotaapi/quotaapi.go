@@ -126,7 +126,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.describe(header, p)
 	} else if body != nil {
 		header.Set("Content-Type", "application/json")
-		body = append(body, '\n') // as a problem has, for those who use curl
+		body = append(body, '\n') // so that after curl, the shell's prompt starts a new line
 	}
 	if body != nil {
 		header.Set("Content-Length", strconv.Itoa(len(body)))

@@ -16,8 +16,9 @@ type attempt struct {
 	sum       int64      // of several increments
 }
 
-// load wipes what the attempt had before. Otherwise each attempt of a pooled batch would
-// keep alive the callers that the arguments of its longest command point to.
+// load makes a an attempt of c. Attempts are reused, so it first clears the old arguments.
+// Say that an HSET of 250 holds is followed by an HVALS, which overwrites only two of them.
+// The others would still point into 250 finished reservations, and keep those in memory.
 func (a *attempt) load(c *Command) {
 	a.cmds = append(emptied(a.cmds), c)
 	a.args = append(emptied(a.args), c.finalArgs()...)
