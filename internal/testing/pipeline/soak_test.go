@@ -196,17 +196,22 @@ func (s *soak) unknown() map[quota.Key]bool {
 
 func (s *soak) check() {
 	unknown, mended := s.unknown(), 0
-	var harmed, wrong []quota.Key
-	for _, change := range lines[struct {
+	type correction struct {
 		quota.Key
-		State string
-	}](s, "report") {
+		State    string
+		Old, New quota.Usage
+	}
+	var (
+		harmed []string
+		wrong  []quota.Key
+	)
+	for _, change := range lines[correction](s, "report") {
 		switch {
 		case change.State != "planned":
 		case s.planted[change.Key]:
 			mended++
 		case !unknown[change.Key]:
-			harmed = append(harmed, change.Key)
+			harmed = append(harmed, fmt.Sprintf("%v from %+v to %+v", change.Key, change.Old, change.New))
 		}
 	}
 	assert.Zero(s, len(harmed), "right counters were corrected, such as %v", harmed[:min(len(harmed), 5)])
