@@ -67,6 +67,7 @@ type Options struct {
 
 	// Wait is how long a run that has found differences waits for the store's consumers
 	// to pass the moment of the source. After that, the differences are left as [Busy].
+	// A live source is read again, and the run may then wait as long once more.
 	// Default [DefaultWait]; negative does not wait.
 	Wait time.Duration
 
@@ -147,7 +148,7 @@ func (j *job) plan(ctx context.Context, truth *truth, sources []Source) error {
 	if err := j.findHolders(ctx); err != nil {
 		return err
 	}
-	j.moment = orElse(j.report.AsOf, j.opts.Now()).Add(clockSlack)
+	j.noteMoment()
 	for _, t := range j.targets {
 		if err := t.compare(ctx, truth.totals(), live); err != nil {
 			return err

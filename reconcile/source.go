@@ -18,7 +18,7 @@ type Source struct {
 	// Live marks a source that takes in uploads while the run goes on, as a
 	// database does. A counter that changes meanwhile is then left as [Busy].
 	// Otherwise it is corrected, and keeps the change. If the store has consumers, a
-	// run that finds differences reads its live sources a second time.
+	// run that finds differences reads its live sources up to twice more.
 	Live bool
 	// CurrentRows marks a table that keeps no history. See [ErrNoHistory].
 	CurrentRows bool

@@ -22,6 +22,12 @@ import (
 //
 // The last is for a counter that only seems to stand still. The source is read just after
 // an upload, the file is deleted again, and the consumer counts both before step 2.
+//
+// A live source can seem to stand still as well. Just after the upload, the file gets a new
+// primary key, which is a delete and an insert in two partitions. If only the delete has
+// counted at step 2, both sides have their old values, though the counter is right. So the
+// steps are taken twice. To fool both rounds, a counter must be caught between such a pair
+// of changes twice.
 
 const (
 	// DefaultWait is that of [Options.Wait].
@@ -30,6 +36,7 @@ const (
 	// clockSlack is how far the database's clock may be ahead of this one.
 	clockSlack = time.Second
 	lookEvery  = 250 * time.Millisecond
+	rounds     = 2
 )
 
 // A standing is how far the consumers had come at one look.
@@ -100,23 +107,44 @@ func (j *job) allowForConsumers(ctx context.Context, first standing, sources []S
 	if lastDay.IsZero() {
 		return first, nil
 	}
-	before, err := j.awaitConsumers(ctx, lastDay)
-	if err != nil || len(before.active()) == 0 && len(first.active()) == 0 {
-		return before, err
+	for round := 1; ; round++ {
+		before, err := j.awaitConsumers(ctx, lastDay)
+		if err != nil || len(before.active()) == 0 && len(first.active()) == 0 {
+			return before, err
+		}
+		after, err := j.checkCounters(ctx, before, lastDay)
+		if err != nil {
+			return before, err
+		}
+		readsAgain := j.report.Left() > 0 && j.mayShowMore(sources, after, lastDay)
+		if readsAgain {
+			err = j.readAgain(ctx, sources)
+		}
+		if err != nil || !readsAgain || round == rounds || !j.plansNewValues() {
+			j.explainWait(before, lastDay)
+			return after, err
+		}
+		j.noteMoment()
 	}
+}
+
+// noteMoment is called when the sources have been read.
+func (j *job) noteMoment() { j.moment = orElse(j.report.AsOf, j.opts.Now()).Add(clockSlack) }
+
+// checkCounters leaves in the plans the counters that still have their values, on the days
+// that the consumers have passed. It returns their standing after the look.
+func (j *job) checkCounters(ctx context.Context, before standing, lastDay quota.Day) (after standing, err error) {
 	if err := j.flush(ctx); err != nil {
-		return before, err
+		return after, err
 	}
 	for _, t := range j.targets {
 		if err := t.revise(ctx, t.lookAgain); err != nil {
-			return before, err
+			return after, err
 		}
 	}
-	after, err := j.readStanding(ctx)
-	if err != nil {
-		return before, err
+	if after, err = j.readStanding(ctx); err != nil {
+		return after, err
 	}
-	j.explainWait(before, lastDay)
 	if after.epoch != before.epoch {
 		j.report.Warnings = append(j.report.Warnings, "The store may have lost writes during the run, as in a failover, so nothing was corrected")
 	}
@@ -131,11 +159,17 @@ func (j *job) allowForConsumers(ctx context.Context, first standing, sources []S
 			return after, err
 		}
 	}
-	mayHaveMoved := slices.ContainsFunc(after.active(), func(c progress.Consumer) bool { return j.needed(c, lastDay).Equal(j.moment) })
-	if j.report.Left() == 0 || !mayHaveMoved || slices.ContainsFunc(sources, func(s Source) bool { return !s.Live }) {
-		return after, nil
-	}
-	return after, j.readAgain(ctx, sources)
+	return after, nil
+}
+
+// mayShowMore reports whether another reading of the sources can have other totals for a day.
+func (j *job) mayShowMore(sources []Source, s standing, day quota.Day) bool {
+	isOpen := slices.ContainsFunc(s.active(), func(c progress.Consumer) bool { return j.needed(c, day).Equal(j.moment) })
+	return isOpen && !slices.ContainsFunc(sources, func(s Source) bool { return !s.Live })
+}
+
+func (j *job) plansNewValues() bool {
+	return slices.ContainsFunc(j.report.Stores, func(s StoreReport) bool { return s.Wrong+s.Missing+s.Extra > 0 })
 }
 
 func (j *job) explainWait(s standing, day quota.Day) {
@@ -159,11 +193,11 @@ func (j *job) explainWait(s standing, day quota.Day) {
 	}
 }
 
-// readAgain checks the plans against a second reading of live sources.
+// readAgain checks the plans against a new reading of live sources.
 func (j *job) readAgain(ctx context.Context, sources []Source) error {
-	second := &job{opts: j.opts, report: &Report{From: j.report.From, To: j.report.To}}
-	second.opts.Force, second.opts.OnProgress = true, nil // Its guards are those of the first.
-	truth := newTruth(second)
+	reading := &job{opts: j.opts, report: &Report{From: j.report.From, To: j.report.To}}
+	reading.opts.Force, reading.opts.OnProgress = true, nil // Its guards are those of the first.
+	truth := newTruth(reading)
 	defer truth.close()
 	if err := truth.read(ctx, sources); err != nil {
 		return err

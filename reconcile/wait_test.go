@@ -20,7 +20,8 @@ type night struct {
 	store  *restorable
 	source map[quota.Key]quota.Usage
 	reads  int
-	// whileWaiting is called once, when the run begins to wait.
+	now    time.Time
+	// whileWaiting is called when the run finds that it must wait.
 	whileWaiting func()
 }
 
@@ -55,7 +56,7 @@ func newNight(t *testing.T, p progress.Position) *night {
 	store, err := memstore.New(nil)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, store.Close()) })
-	n := &night{T: t, store: &restorable{Store: store}, source: map[quota.Key]quota.Usage{secondDay: use(1, 100)}}
+	n := &night{T: t, now: nightBegins, store: &restorable{Store: store}, source: map[quota.Key]quota.Usage{secondDay: use(1, 100)}}
 	n.add(secondDay, use(2, 1000))
 	n.record(p)
 	return n
@@ -79,7 +80,7 @@ func (n *night) value(key quota.Key) quota.Usage {
 }
 
 func (n *night) try(currentRows bool) (*reconcile.Report, error) {
-	opts := reconcile.Options{From: firstDay.Day, To: secondDay.Day, Apply: true, Wait: -1, Now: func() time.Time { return nightBegins }}
+	opts := reconcile.Options{From: firstDay.Day, To: secondDay.Day, Apply: true, Wait: -1, Now: func() time.Time { return n.now }}
 	if n.whileWaiting != nil {
 		opts.Wait = time.Hour
 		opts.OnProgress = func(p reconcile.Progress) {
@@ -185,6 +186,61 @@ func TestWhatIsStillMovingIsLeft(t *testing.T) {
 			}
 			assert.Equal(t, tc.left, n.run().Stores[0].Busy)
 			assert.Equal(t, tc.want, n.value(secondDay))
+		})
+	}
+}
+
+// A new primary key is a delete and an insert, which can count at different times. Between
+// them, the counter has the value that it had before the upload.
+func TestAHalfCountedChangeOfKeyIsNotCorrected(t *testing.T) {
+	file, noFile := use(1, 100), use(-1, -100)
+	for name, tc := range map[string]struct {
+		then func(*night)
+		want quota.Usage
+	}{
+		"the file stays": {func(*night) {}, use(3, 1100)},
+		"the file is deleted": {func(n *night) {
+			n.source[secondDay] = use(2, 1000)
+			n.add(secondDay, noFile)
+		}, use(2, 1000)},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := newNight(t, progress.Position{Rules: byUploadDay})
+			n.source[secondDay] = use(3, 1100)
+			countedUpToNow := func() {
+				n.now = n.now.Add(time.Minute)
+				n.record(progress.Position{Rules: byUploadDay, Through: n.now})
+			}
+			n.whileWaiting = func() {
+				n.add(secondDay, file)
+				n.add(secondDay, noFile)
+				countedUpToNow()
+				n.whileWaiting = func() {
+					n.add(secondDay, file)
+					tc.then(n)
+					countedUpToNow()
+				}
+			}
+			assert.Equal(t, reconcile.StoreReport{Counters: 1, Largest: []reconcile.Difference{}}, n.run().Stores[0])
+			assert.Equal(t, tc.want, n.value(secondDay))
+		})
+	}
+}
+
+func TestTheSourceIsReadAgainOnlyWhileADifferenceCanMove(t *testing.T) {
+	for name, tc := range map[string]struct {
+		progress.Position
+		reads int
+	}{
+		"any day can change":     {progress.Position{Rules: byUploadDay, Through: afterNight}, 3},
+		"the day is closed":      {progress.Position{Through: afterNight}, 1},
+		"the wait has run out":   {progress.Position{Rules: byUploadDay, Through: nightBegins}, 2},
+		"no consumer is running": {progress.Position{Rules: byUploadDay, Retired: true}, 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := newNight(t, tc.Position)
+			n.run()
+			assert.Equal(t, tc.reads, n.reads)
 		})
 	}
 }
