@@ -123,7 +123,14 @@ func aRestoredRedisIsHealed(q *queue) {
 	q.awaitFiles(consumer, 1)
 	q.redis.Do("save")
 	q.send(90)
-	q.awaitFiles(consumer, 91)
+	// The counter shows a write before its ids are marked. A kill in between makes it unknown.
+	consumer.Await("the record has the 91 messages", func() error {
+		status, err := statusOf(q.Command)
+		if err == nil && status.Offsets[0] != q.sent {
+			return fmt.Errorf("its offsets are %v", status.Offsets)
+		}
+		return err
+	})
 	q.redis.Kill()
 	q.redis.Restart()
 	q.send(10)
