@@ -20,7 +20,7 @@ type target struct {
 	perDay  map[quota.Day]int64 // counters that are not zero
 	doubled map[quota.Day]int64 // those of them that the plan multiplies
 	plan    *extsort.Sorter[Difference]
-	lastDay quota.Day // on which a counter has differed in value
+	lastDay quota.Day // on which a write under way may explain a difference
 }
 
 var differences = extsort.Codec[Difference]{
@@ -191,7 +191,7 @@ func (t *target) note(found []Difference) error {
 		if t.outcome.add(d); d.multiplies() {
 			t.doubled[d.Day]++
 		}
-		if d.isOfValue() {
+		if d.Kind != Damaged {
 			t.lastDay = later(t.lastDay, d.Day)
 		}
 		if err := t.plan.Add(d); err != nil {

@@ -53,6 +53,8 @@ func (t *target) lookAgain(ctx context.Context, batch []Difference) error {
 	current, err := lookup(ctx, t, batch, func(d Difference) quota.Key { return d.Key })
 	for i, now := range current {
 		switch d := &batch[i]; {
+		case d.Kind == NoExpiry && now.TTL != quota.NoExpiry:
+			d.Kind = "" // It was seen between the write that created it and the expiry of that write.
 		case !d.isOfValue():
 		case holds(now, d.New):
 			d.Kind = ""

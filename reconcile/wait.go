@@ -116,7 +116,7 @@ func (j *job) allowForConsumers(ctx context.Context, first standing, sources []S
 		if err != nil {
 			return before, err
 		}
-		readsAgain := j.report.Left() > 0 && j.mayShowMore(sources, after, lastDay)
+		readsAgain := j.hasValuesInDoubt() && j.mayShowMore(sources, after, lastDay)
 		if readsAgain {
 			err = j.readAgain(ctx, sources)
 		}
@@ -166,6 +166,10 @@ func (j *job) checkCounters(ctx context.Context, before standing, lastDay quota.
 func (j *job) mayShowMore(sources []Source, s standing, day quota.Day) bool {
 	isOpen := slices.ContainsFunc(s.active(), func(c progress.Consumer) bool { return j.needed(c, day).Equal(j.moment) })
 	return isOpen && !slices.ContainsFunc(sources, func(s Source) bool { return !s.Live })
+}
+
+func (j *job) hasValuesInDoubt() bool {
+	return j.plansNewValues() || slices.ContainsFunc(j.report.Stores, func(s StoreReport) bool { return s.Busy > 0 })
 }
 
 func (j *job) plansNewValues() bool {

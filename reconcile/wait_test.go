@@ -37,13 +37,29 @@ type restorable struct {
 	*memstore.Store
 	failsOver bool
 	epoch     int64
+	// lacksExpiries makes it show its counters as Redis does before their EXPIRE.
+	lacksExpiries bool
 }
 
 func (s *restorable) Lookup(ctx context.Context, keys []quota.Key) ([]quota.Counter, error) {
 	if s.failsOver {
 		s.epoch++
 	}
-	return s.Store.Lookup(ctx, keys)
+	counters, err := s.Store.Lookup(ctx, keys)
+	return s.shown(counters), err
+}
+
+func (s *restorable) Scan(ctx context.Context, from, to quota.Day, visit func([]quota.Counter) error) error {
+	return s.Store.Scan(ctx, from, to, func(page []quota.Counter) error { return visit(s.shown(page)) })
+}
+
+func (s *restorable) shown(counters []quota.Counter) []quota.Counter {
+	for i := range counters {
+		if s.lacksExpiries {
+			counters[i].TTL = quota.NoExpiry
+		}
+	}
+	return counters
 }
 
 func (s *restorable) Progress(ctx context.Context) (quota.Progress, error) {
@@ -225,6 +241,40 @@ func TestAHalfCountedChangeOfKeyIsNotCorrected(t *testing.T) {
 			assert.Equal(t, tc.want, n.value(secondDay))
 		})
 	}
+}
+
+// A correction would mark the counter, and so keep a consumer from healing it.
+func TestAnExpiryThatAConsumerIsAboutToSetIsNotCorrected(t *testing.T) {
+	for name, tc := range map[string]struct {
+		staysWithout bool
+		corrected    int64
+	}{
+		"it is set":       {},
+		"it is never set": {staysWithout: true, corrected: 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			n := newNight(t, progress.Position{Rules: byUploadDay})
+			n.source[secondDay] = n.value(secondDay)
+			n.store.lacksExpiries = true
+			n.whileWaiting = func() {
+				n.store.lacksExpiries = tc.staysWithout
+				n.record(progress.Position{Rules: byUploadDay, Through: afterNight})
+			}
+			got := n.run().Stores[0]
+			assert.Equal(t, tc.corrected, got.NoExpiry)
+			assert.Equal(t, tc.corrected, got.Corrected)
+			assert.Equal(t, 1, n.reads)
+		})
+	}
+}
+
+func TestAnExpiryIsSetThoughTheWaitRunsOut(t *testing.T) {
+	n := newNight(t, progress.Position{Rules: byUploadDay})
+	n.source[secondDay] = n.value(secondDay)
+	n.store.lacksExpiries = true
+	report := n.run()
+	assert.EqualValues(t, 1, report.Stores[0].Corrected)
+	assert.Zero(t, report.Left())
 }
 
 func TestTheSourceIsReadAgainOnlyWhileADifferenceCanMove(t *testing.T) {

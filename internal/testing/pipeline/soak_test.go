@@ -199,6 +199,7 @@ func (s *soak) check() {
 	type correction struct {
 		quota.Key
 		State    string
+		Kind     string
 		Old, New quota.Usage
 	}
 	var (
@@ -211,7 +212,7 @@ func (s *soak) check() {
 		case s.planted[change.Key]:
 			mended++
 		case !unknown[change.Key]:
-			harmed = append(harmed, fmt.Sprintf("%v from %+v to %+v", change.Key, change.Old, change.New))
+			harmed = append(harmed, fmt.Sprintf("%v (%s) from %+v to %+v", change.Key, change.Kind, change.Old, change.New))
 		}
 	}
 	assert.Zero(s, len(harmed), "right counters were corrected, such as %v", harmed[:min(len(harmed), 5)])
