@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -95,6 +96,7 @@ func (s *soak) run() {
 	})
 
 	s.causeFaults()
+	s.awaitMending()
 	stopLoad()
 	awaitTheRecord(s.Command, s.consumers[0])
 	stopJobs()
@@ -144,6 +146,23 @@ func (s *soak) plant() {
 	key := quota.Key{User: "planted" + strconv.Itoa(len(s.planted)), Day: yesterday}
 	s.planted[key] = true
 	s.Exits(exitDone, "add", key.User, "--bytes=1", "--at="+key.Day.String())
+}
+
+// awaitMending shows that the job still corrects under load. One that left all as busy
+// would harm nothing either.
+func (s *soak) awaitMending() {
+	s.consumers[0].Await("the loop corrects the planted counters", func() error {
+		stored := s.Counters()
+		if stored == nil {
+			return errors.New("the store does not answer")
+		}
+		for key := range s.planted {
+			if _, found := stored[key]; found {
+				return fmt.Errorf("%v is still there", key)
+			}
+		}
+		return nil
+	})
 }
 
 func (s *soak) pauseConsumer() {
@@ -216,14 +235,14 @@ func (s *soak) check() {
 		}
 	}
 	assert.Zero(s, len(harmed), "right counters were corrected, such as %v", harmed[:min(len(harmed), 5)])
-	assert.Positive(s, mended, "the loop has corrected nothing, so it shows nothing")
+	assert.GreaterOrEqual(s, mended, len(s.planted), "the report lacks corrections, so it shows nothing")
 	assert.Contains(s, s.consumers[0].Output()+s.consumers[1].Output(), "the store may have lost counts")
 
 	want, got := liveFiles(s, s.db, "files"), s.Counters()
 	all := maps.Clone(want)
 	maps.Copy(all, got)
 	for key := range all {
-		if want[key] != got[key] && !unknown[key] && !s.planted[key] {
+		if want[key] != got[key] && !unknown[key] {
 			wrong = append(wrong, key)
 		}
 	}
