@@ -111,6 +111,8 @@ func TestCommandsWorkOnTheLevelDBOfARunningConsumer(t *testing.T) {
 	}), strings.NewReader(truth))
 	assert.Regexp(t, "held.*stopped", c.exits(exitFailed, "reconcile", "-", "--apply").stderr)
 
+	// The scan runs beside the reader, and can fail before the consumer has quite gone.
+	consumer.Wait()
 	c.ok("reconcile", c.dir+"/truth.csv", "--apply") // beside the socket that is left
 	assert.Equal(t, truth, c.ok("export", "--to", "yesterday"))
 }

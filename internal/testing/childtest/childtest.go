@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"os"
 	"os/exec"
+	"sync"
 	"testing"
 
 	"github.com/quota/quota/internal/testing/servertest"
@@ -21,6 +22,7 @@ type Child struct {
 	// Output reads the lines that the child prints, those before its death too.
 	Output  *bufio.Scanner
 	process *exec.Cmd
+	reaped  sync.Once
 }
 
 // Start runs the current top-level test again, in a process where Arg returns arg.
@@ -37,7 +39,7 @@ func Start(t *testing.T, arg string) *Child {
 	if err != nil {
 		t.Fatal(err)
 	}
-	c := &Child{bufio.NewScanner(output), process}
+	c := &Child{Output: bufio.NewScanner(output), process: process}
 	t.Cleanup(c.Wait)
 	return c
 }
@@ -45,8 +47,9 @@ func Start(t *testing.T, arg string) *Child {
 // Kill ends the child as kill -9 does.
 func (c *Child) Kill() { _ = c.process.Process.Kill() } // fails only if it has exited
 
-// Wait kills the child, and returns once its files and locks are free.
+// Wait kills the child, and returns once its files and locks are free. Any goroutine may
+// call it.
 func (c *Child) Wait() {
 	c.Kill()
-	_ = c.process.Wait() // always "killed"
+	c.reaped.Do(func() { _ = c.process.Wait() }) // always "killed"
 }

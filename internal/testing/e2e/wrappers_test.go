@@ -1,8 +1,8 @@
 package e2e_test
 
 import (
+	"fmt"
 	"log/slog"
-	"math"
 	"os"
 	"path/filepath"
 	"testing"
@@ -14,6 +14,7 @@ import (
 	"github.com/quota/quota"
 	"github.com/quota/quota/internal/testing/quotatest"
 	"github.com/quota/quota/internal/testing/redistest"
+	"github.com/quota/quota/internal/testing/servertest"
 	"github.com/quota/quota/leveldbstore"
 	"github.com/quota/quota/offline"
 	"github.com/quota/quota/reconcile"
@@ -133,28 +134,38 @@ func TestReconcileCorrectsTheFollowerOfAWrappedSwitch(t *testing.T) {
 
 func TestACommitTakesNoMoreRoundTripsThroughOurOwnWrappers(t *testing.T) {
 	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
-		trips := func(wrap func(*quota.RedisStore) quota.Store) int {
+		// meter returns a function that counts the round trips of one more commit.
+		meter := func(wrap func(*quota.RedisStore) quota.Store) func() int {
 			proxy := redistest.StartProxy(redistest.Start(t))
 			s := quotatest.On(t, wrap(quotatest.RedisStore(t, proxy.Client(), opts)))
-			fewest := math.MaxInt // A Switch also talks to Redis of its own accord.
-			for range 5 {
+			return func() int {
 				reservation, err := s.Reserve(t.Context(), "u", quotatest.Upload)
 				require.NoError(t, err)
-				fewest = min(fewest, proxy.Measure(func() {
-					_, err = reservation.Commit(t.Context(), quotatest.Upload)
-				}).Trips)
+				traffic := proxy.Measure(func() { _, err = reservation.Commit(t.Context(), quotatest.Upload) })
 				require.NoError(t, err)
+				return traffic.Trips
 			}
-			return fewest
 		}
-		bare := trips(func(s *quota.RedisStore) quota.Store { return s })
-		assert.Equal(t, bare, trips(func(s *quota.RedisStore) quota.Store { return switchOver(t, freshLevelDB(t), s, quota.RedisOnly) }))
-		assert.Equal(t, bare, trips(func(s *quota.RedisStore) quota.Store {
-			store, err := offline.New(s, freshLevelDB(t), &offline.Options{Logger: quotatest.Quiet})
-			require.NoError(t, err)
-			t.Cleanup(func() { assert.NoError(t, store.Close()) })
-			return store
-		}))
+		commit := meter(func(s *quota.RedisStore) quota.Store { return s })
+		bare := min(commit(), commit(), commit())
+		for name, wrap := range map[string]func(*quota.RedisStore) quota.Store{
+			"a Switch": func(s *quota.RedisStore) quota.Store { return switchOver(t, freshLevelDB(t), s, quota.RedisOnly) },
+			"offline mode": func(s *quota.RedisStore) quota.Store {
+				store, err := offline.New(s, freshLevelDB(t), &offline.Options{Logger: quotatest.Quiet})
+				require.NoError(t, err)
+				t.Cleanup(func() { assert.NoError(t, store.Close()) })
+				return store
+			},
+		} {
+			// A Switch also talks to Redis of its own accord, and most just after its start.
+			commit := meter(wrap)
+			servertest.Await(t, "a commit through "+name+" to take as few trips", func() error {
+				if trips := commit(); trips != bare {
+					return fmt.Errorf("it takes %d, and a bare one %d", trips, bare)
+				}
+				return nil
+			})
+		}
 	})
 }
 
