@@ -70,6 +70,8 @@ type Switch struct {
 	close  func() error
 	// progressLead is the store that has the consumers' latest records.
 	progressLead atomic.Int32
+	// correctedAt is when each store last took a correction as the leader, or nil.
+	correctedAt [2]atomic.Pointer[time.Time]
 }
 
 var _ Store = (*Switch)(nil)
@@ -202,24 +204,6 @@ func (s *Switch) Scan(ctx context.Context, from, to Day, visit func([]Counter) e
 // Lookup implements [Store].
 func (s *Switch) Lookup(ctx context.Context, keys []Key) ([]Counter, error) {
 	return s.leader().Lookup(ctx, keys)
-}
-
-// Correct implements [Store]. A follower that has no other source gets the
-// corrected values.
-func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []error) {
-	err := s.pair.Write(ctx, driver.Map(corrections, Correction.user), func() error {
-		errs = s.leader().Correct(ctx, corrections)
-		for i, c := range corrections {
-			if errs[i] == nil || errors.Is(errs[i], ErrOutcomeUnknown) {
-				s.pair.Corrected(c.driver(), driver.Usage(c.New).Minus(driver.Usage(c.Old)), errs[i])
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return slices.Repeat([]error{err}, len(corrections))
-	}
-	return errs
 }
 
 // Put implements [Store].

@@ -63,6 +63,27 @@ func TestSwitchIsAStoreWhileTheLeadKeepsChanging(t *testing.T) {
 	})
 }
 
+func TestAStaleCorrectionConflictsAfterAChangeOfLead(t *testing.T) {
+	s, _ := switchSubject(t, quota.Both)
+	defer s.Close()
+	ctx, day := t.Context(), quota.DayOf(time.Now())
+	ann, bob := quota.Key{User: "ann", Day: day}, quota.Key{User: "bob", Day: day}
+	read, right := quota.Usage{Files: 5, Bytes: 50}, quota.Usage{Files: 7, Bytes: 70}
+	require.NoError(t, s.Add(ctx, quota.Write{Key: ann, Delta: read}).Err)
+	require.NoError(t, s.Add(ctx, quota.Write{Key: bob, Delta: read}).Err)
+	corrections := []quota.Correction{{Key: ann, Old: read, New: right}, {Key: bob, Old: read, New: right}}
+	require.NoError(t, s.Correct(ctx, corrections[:1])[0])
+	require.NoError(t, s.SetModeContext(ctx, quota.BothRedisFirst))
+
+	errs := s.Correct(ctx, corrections)
+	require.ErrorIs(t, errs[0], quota.ErrConflict)
+	require.NoError(t, errs[1])
+	counters, err := s.Lookup(ctx, []quota.Key{ann, bob})
+	require.NoError(t, err)
+	assert.Equal(t, right, counters[0].Usage)
+	assert.Equal(t, right, counters[1].Usage)
+}
+
 func TestSwitchModesAsText(t *testing.T) {
 	text, err := json.Marshal(switchModes)
 	require.NoError(t, err)
