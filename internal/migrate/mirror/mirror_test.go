@@ -76,6 +76,7 @@ func TestSwitchCloseDrainsButDoesNotWaitForEver(t *testing.T) {
 		r.requireEqual()
 	})
 	eitherTest(t, quota.Both, quota.SwitchOptions{Timeout: time.Second}, func(r *switchRig) {
+		synctest.Wait() // If the Switch's first call were stuck too, Close would wait a Timeout for that.
 		r.redis.set(switchStuck)
 		r.upload("u")
 		began := time.Now()
