@@ -32,7 +32,8 @@ func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []
 //  2. The lead changes.
 //  3. The new leader has 7 and no mark, so it would add the second job's 2 as well.
 //
-// So while the other store may have marks, every counter is taken to have one.
+// So for [CorrectionMemory] after the other store has made a correction, the Switch refuses
+// to correct any counter that has changed since it was read.
 func (s *Switch) conflictsWithFormerLeader(ctx context.Context, corrections []Correction) ([]error, error) {
 	errs := make([]error, len(corrections))
 	last := s.correctedAt[1-s.pair.Mode().Lead].Load()

@@ -20,7 +20,7 @@ type target struct {
 	perDay  map[quota.Day]int64 // counters that are not zero
 	doubled map[quota.Day]int64 // those of them that the plan multiplies
 	plan    *extsort.Sorter[Difference]
-	lastDay quota.Day // on which a write under way may explain a difference
+	lastDay quota.Day // the last one with a difference that a consumer may yet remove
 }
 
 var differences = extsort.Codec[Difference]{

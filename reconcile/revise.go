@@ -54,7 +54,7 @@ func (t *target) lookAgain(ctx context.Context, batch []Difference) error {
 	for i, now := range current {
 		switch d := &batch[i]; {
 		case d.Kind == NoExpiry && now.TTL != quota.NoExpiry:
-			d.Kind = "" // It was seen between the write that created it and the expiry of that write.
+			d.Kind = "" // A consumer had just created the counter, and has set its expiry since.
 		case !d.isOfValue():
 		case holds(now, d.New):
 			d.Kind = ""

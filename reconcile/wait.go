@@ -36,7 +36,8 @@ const (
 	// clockSlack is how far the database's clock may be ahead of this one.
 	clockSlack = time.Second
 	lookEvery  = 250 * time.Millisecond
-	rounds     = 2
+	// rounds is how often a run takes the four steps above, at most.
+	rounds = 2
 )
 
 // A standing is how far the consumers had come at one look.
@@ -128,11 +129,13 @@ func (j *job) allowForConsumers(ctx context.Context, first standing, sources []S
 	}
 }
 
-// noteMoment is called when the sources have been read.
+// noteMoment sets the time that the consumers must pass: that of the reading of the
+// sources which has just ended, unless the sources have a time of their own.
 func (j *job) noteMoment() { j.moment = orElse(j.report.AsOf, j.opts.Now()).Add(clockSlack) }
 
-// checkCounters leaves in the plans the counters that still have their values, on the days
-// that the consumers have passed. It returns their standing after the look.
+// checkCounters takes steps 2 and 3. It drops a difference whose counter is right by now.
+// It makes one busy if its counter has changed, a consumer is behind, or the store may have
+// failed over. It returns the consumers' standing after the counters were read.
 func (j *job) checkCounters(ctx context.Context, before standing, lastDay quota.Day) (after standing, err error) {
 	if err := j.flush(ctx); err != nil {
 		return after, err
