@@ -53,12 +53,16 @@ func (k *Keyspace) Rename(from, to string) error {
 	if target.shard != source.shard {
 		defer target.unlock()
 	}
+	// Increments that come through the index must stop before the clock is read
+	// for the source. Otherwise the source is found alive, its deadline passes,
+	// the target takes an increment, and a key that is gone overwrites it.
+	target.peek(to)
 	if !source.load(from) {
 		return ErrNoKey
 	}
 	moved := *source.record
 	source.remove(source.position)
-	if target.peek(to) {
+	if target.peek(to) { // the removal may have moved it
 		target.remove(target.position)
 	}
 	target.insert(to, target.hash, moved.value, moved.deadline)

@@ -159,3 +159,23 @@ func TestConcurrentHistoriesAreLinearizable(t *testing.T) {
 		require.True(t, porcupine.CheckOperations(model, slices.Concat(histories[:]...)), "round %d", round)
 	}
 }
+
+func TestARenameShutsOutIncrementsOfItsTargetBeforeItReadsTheClock(t *testing.T) {
+	k, clock := idle(t, Options{})
+	require.NoError(t, k.SetEx("from", "5", time.Second))
+	for range 2 { // the second increment enters the key in the index
+		must(k.HIncrBy("to", "a", 1, Forever))
+	}
+	at := k.slotOf("to")
+	target := at.index.find(at.hash)
+	require.NotNil(t, target)
+
+	var admitted []bool
+	k.opts.Now = func() time.Time {
+		admitted = append(admitted, target.addIndexed(k, "to", []Increment{{Field: "a", By: 1}}))
+		return clock.Now()
+	}
+	require.NoError(t, k.Rename("from", "to"))
+	require.NotEmpty(t, admitted)
+	require.NotContains(t, admitted, true)
+}
