@@ -53,8 +53,9 @@ type SwitchOptions struct {
 
 // A Switch is a [Store] that moves a live service from one store to another,
 // and back. The leading store gives every answer. In the modes [Both] and
-// [BothRedisFirst] the other follows in the background, and can neither slow
-// nor fail a caller: what it misses is added when it returns.
+// [BothRedisFirst] the other follows in the background, and fails no
+// caller: what it misses is added when it returns. It slows none either, except that
+// Correct and CorrectedWithin give it [SwitchOptions.Timeout] to say what it has corrected.
 //
 // Many processes can each have a Switch from a LevelDB of their own to one Redis.
 // If both stores are a [ShareStore], each LevelDB's counts are its share of the
@@ -68,6 +69,8 @@ type Switch struct {
 	pair   *mirror.Pair
 	logger *slog.Logger
 	close  func() error
+	// timeout is [SwitchOptions.Timeout].
+	timeout time.Duration
 	// progressLead is the store that has the consumers' latest records.
 	progressLead atomic.Int32
 	// correctedAt is when each store last took a correction as the leader, or nil.
@@ -93,14 +96,14 @@ func NewSwitch(leveldb, redis Store, mode Mode, opts *SwitchOptions) (*Switch, e
 	if ownsAll {
 		o.Owns = func(string) bool { return true }
 	}
-	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default())}
+	s := &Switch{stores: [2]Store{leveldb, redis}, logger: cmp.Or(o.Logger, slog.Default()), timeout: cmp.Or(o.Timeout, 5*time.Second)}
 	s.holds = [2]HoldStore{withHolds(leveldb, s.logger), withHolds(redis, s.logger)}
 	if totals := [2]TotalStore{totalsOf(s.holds[0]), totalsOf(s.holds[1])}; totals[0] != nil && totals[1] != nil {
 		s.totals = totals
 	}
 	_, sharedFirst := As[redisLayout](leveldb)
 	s.pair = mirror.New([2]mirror.Store{mirrorStore{leveldb, s.holds[0], s.totals[0]}, mirrorStore{redis, s.holds[1], s.totals[1]}}, shareStores(s.stores), modeRoles[mode], mirror.Options{
-		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: cmp.Or(o.Timeout, 5*time.Second), Settle: cmp.Or(o.Settle, 2*time.Second),
+		MaxPending: cmp.Or(o.MaxPending, 100_000), Timeout: s.timeout, Settle: cmp.Or(o.Settle, 2*time.Second),
 		CompareEvery: cmp.Or(o.CompareEvery, 100), SyncRate: cmp.Or(o.SyncRate, 50_000),
 		Owns: o.Owns, OwnsAll: ownsAll, KeepExtra: o.KeepExtra, Logger: s.logger, Observe: o.Observer.Mirror,
 		TTL: max(leveldb.TTL(), redis.TTL()), SharedFirst: sharedFirst, CompareWrites: o.CompareWrites,

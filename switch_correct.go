@@ -9,11 +9,25 @@ import (
 	"github.com/quota/quota/internal/driver"
 )
 
+// A store marks the counters that it corrects, but its follower gets only their values:
+//
+//  1. Two jobs read 5, where 7 is right. The first corrects the leader, which adds 2.
+//  2. The lead changes.
+//  3. The new leader has 7 and no mark, so it would add the second job's 2 as well.
+//
+// A consumer that puts back lost events would do the same. So the marks of both stores count.
+
 // Correct implements [Store]. A follower that has no other source gets the
 // corrected values.
 func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []error) {
+	// The follower is asked first, so that a slow one holds up no other write.
+	lead, asked := s.pair.Mode().Lead, time.Now()
+	marked := s.markedByOther(ctx, lead, driver.Map(corrections, Correction.key), CorrectionMemory)
 	err := s.pair.Write(ctx, driver.Map(corrections, Correction.user), func() (err error) {
-		errs, err = s.conflictsWithFormerLeader(ctx, corrections)
+		if now := s.pair.Mode().Lead; now != lead || s.correctedSince(1-now, asked) {
+			marked = slices.Repeat([]bool{true}, len(corrections)) // The answer is out of date.
+		}
+		errs, err = s.conflicts(ctx, corrections, marked)
 		if err == nil {
 			s.correctLeader(ctx, corrections, errs)
 		}
@@ -25,27 +39,57 @@ func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []
 	return errs
 }
 
-// conflictsWithFormerLeader returns an error or nil for each correction. A store marks the
-// counters that it corrects, but its follower gets only their values:
-//
-//  1. Two jobs read 5, where 7 is right. The first corrects the leader, which adds 2.
-//  2. The lead changes.
-//  3. The new leader has 7 and no mark, so it would add the second job's 2 as well.
-//
-// So for [CorrectionMemory] after the other store has made a correction, the Switch refuses
-// to correct any counter that has changed since it was read.
-func (s *Switch) conflictsWithFormerLeader(ctx context.Context, corrections []Correction) ([]error, error) {
+func (c Correction) key() Key { return c.Key }
+
+// CorrectedWithin implements [ProgressStore]. A correction counts whichever store led when
+// it was made.
+func (s *Switch) CorrectedWithin(ctx context.Context, keys []Key, age time.Duration) ([]bool, error) {
+	leader, lead, err := s.progressLeader()
+	if err != nil {
+		return nil, err
+	}
+	corrected, err := leader.CorrectedWithin(ctx, keys, age)
+	if err != nil {
+		return nil, err
+	}
+	for i, marked := range s.markedByOther(ctx, lead, keys, age) {
+		corrected[i] = corrected[i] || marked
+	}
+	return corrected, ctx.Err()
+}
+
+// markedByOther reports which counters the store other than lead has corrected within age.
+// If that is idle or cannot say, all count as corrected if this Switch has corrected any there.
+func (s *Switch) markedByOther(ctx context.Context, lead int, keys []Key, age time.Duration) []bool {
+	status := s.pair.Status()
+	if other, ok := As[ProgressStore](s.stores[1-lead]); ok && status.Mode.Mirrors && status.FollowerError == "" {
+		ctx, cancel := context.WithTimeout(ctx, s.timeout)
+		defer cancel()
+		if marked, err := other.CorrectedWithin(ctx, keys, age); err == nil {
+			return marked
+		}
+	}
+	return slices.Repeat([]bool{s.correctedSince(1-lead, time.Now().Add(-age))}, len(keys))
+}
+
+func (s *Switch) correctedSince(store int, t time.Time) bool {
+	last := s.correctedAt[store].Load()
+	return last != nil && !last.Before(t)
+}
+
+// conflicts returns an error for each marked correction whose counter has changed since it
+// was read, and nil for the others.
+func (s *Switch) conflicts(ctx context.Context, corrections []Correction, marked []bool) ([]error, error) {
 	errs := make([]error, len(corrections))
-	last := s.correctedAt[1-s.pair.Mode().Lead].Load()
-	if last == nil || time.Since(*last) >= CorrectionMemory {
+	if !slices.Contains(marked, true) {
 		return errs, nil
 	}
-	counters, err := s.leader().Lookup(ctx, driver.Map(corrections, func(c Correction) Key { return c.Key }))
+	counters, err := s.leader().Lookup(ctx, driver.Map(corrections, Correction.key))
 	if err != nil {
 		return nil, err
 	}
 	for i, c := range corrections {
-		_, errs[i] = c.Delta(counters[i], true)
+		_, errs[i] = c.Delta(counters[i], marked[i])
 	}
 	return errs, nil
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 )
 
 // A consumer's records move between the stores of a Switch only when the counts have:
@@ -61,15 +60,6 @@ func (s *Switch) PutProgress(ctx context.Context, p Progress) error {
 func (s *Switch) followsInStep() bool {
 	status := s.pair.Status()
 	return status.Mode.Mirrors && !status.Unsynced && status.FollowerError == ""
-}
-
-// CorrectedWithin implements [ProgressStore].
-func (s *Switch) CorrectedWithin(ctx context.Context, keys []Key, age time.Duration) ([]bool, error) {
-	leader, _, err := s.progressLeader()
-	if err != nil {
-		return nil, err
-	}
-	return leader.CorrectedWithin(ctx, keys, age)
 }
 
 // withProgress runs a sync, and then gives the follower the records that the leader

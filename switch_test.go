@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -63,25 +64,54 @@ func TestSwitchIsAStoreWhileTheLeadKeepsChanging(t *testing.T) {
 	})
 }
 
-func TestAStaleCorrectionConflictsAfterAChangeOfLead(t *testing.T) {
-	s, _ := switchSubject(t, quota.Both)
-	defer s.Close()
-	ctx, day := t.Context(), quota.DayOf(time.Now())
-	ann, bob := quota.Key{User: "ann", Day: day}, quota.Key{User: "bob", Day: day}
-	read, right := quota.Usage{Files: 5, Bytes: 50}, quota.Usage{Files: 7, Bytes: 70}
-	require.NoError(t, s.Add(ctx, quota.Write{Key: ann, Delta: read}).Err)
-	require.NoError(t, s.Add(ctx, quota.Write{Key: bob, Delta: read}).Err)
-	corrections := []quota.Correction{{Key: ann, Old: read, New: right}, {Key: bob, Old: read, New: right}}
-	require.NoError(t, s.Correct(ctx, corrections[:1])[0])
-	require.NoError(t, s.SetModeContext(ctx, quota.BothRedisFirst))
+// A secretive store never says what it has corrected.
+type secretive struct{ *memstore.Store }
 
-	errs := s.Correct(ctx, corrections)
-	require.ErrorIs(t, errs[0], quota.ErrConflict)
-	require.NoError(t, errs[1])
-	counters, err := s.Lookup(ctx, []quota.Key{ann, bob})
-	require.NoError(t, err)
-	assert.Equal(t, right, counters[0].Usage)
-	assert.Equal(t, right, counters[1].Usage)
+func (secretive) CorrectedWithin(ctx context.Context, _ []quota.Key, _ time.Duration) ([]bool, error) {
+	<-ctx.Done()
+	return nil, ctx.Err()
+}
+
+func TestAStaleCorrectionConflictsAfterAChangeOfLead(t *testing.T) {
+	answering := func(s *memstore.Store) quota.Store { return s }
+	for name, c := range map[string]struct {
+		wrap  func(*memstore.Store) quota.Store
+		modes []quota.Mode
+	}{
+		"the former leader follows":        {answering, switchModes[2:3]},
+		"the former leader is idle":        {answering, switchModes[2:]},
+		"the former leader does not reply": {func(s *memstore.Store) quota.Store { return secretive{s} }, switchModes[2:3]},
+	} {
+		test := func(t *testing.T) {
+			first, err := memstore.New(nil)
+			require.NoError(t, err)
+			second, err := memstore.New(nil)
+			require.NoError(t, err)
+			s, err := quota.NewSwitch(c.wrap(first), second, quota.Both, &quota.SwitchOptions{Logger: slog.New(slog.DiscardHandler)})
+			require.NoError(t, err)
+			defer s.Close()
+
+			ctx, day := t.Context(), quota.DayOf(time.Now())
+			ann, bob := quota.Key{User: "ann", Day: day}, quota.Key{User: "bob", Day: day}
+			read, right := quota.Usage{Files: 5, Bytes: 50}, quota.Usage{Files: 7, Bytes: 70}
+			require.NoError(t, s.Add(ctx, quota.Write{Key: ann, Delta: read}).Err)
+			require.NoError(t, s.Add(ctx, quota.Write{Key: bob, Delta: read}).Err)
+			corrections := []quota.Correction{{Key: ann, Old: read, New: right}, {Key: bob, Old: read, New: right}}
+			require.NoError(t, s.Correct(ctx, corrections[:1])[0])
+			for _, mode := range c.modes {
+				require.NoError(t, s.SetModeContext(ctx, mode))
+			}
+
+			errs := s.Correct(ctx, corrections)
+			require.ErrorIs(t, errs[0], quota.ErrConflict)
+			require.NoError(t, errs[1])
+			counters, err := s.Lookup(ctx, []quota.Key{ann, bob})
+			require.NoError(t, err)
+			assert.Equal(t, right, counters[0].Usage)
+			assert.Equal(t, right, counters[1].Usage)
+		}
+		t.Run(name, func(t *testing.T) { synctest.Test(t, test) })
+	}
 }
 
 func TestSwitchModesAsText(t *testing.T) {
