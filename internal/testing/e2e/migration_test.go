@@ -453,21 +453,23 @@ func TestAFleetOnACluster(t *testing.T) {
 	cluster := redistest.StartCluster(t, 3, 0)
 	quotatest.InBothModes(t, func(t *testing.T, opts quota.RedisOptions) {
 		opts.Prefix = t.Name()
-		for range 2 {
+		for sources := range int64(2) {
 			source := memoryStore(t)
 			for _, user := range quotatest.Users(300) {
 				quotatest.On(t, source).MustAdd(user, upload)
 			}
 			both, err := quota.NewSwitch(source, quotatest.RedisStore(t, cluster.Client(), opts), quota.Both, &quota.SwitchOptions{Logger: quotatest.Quiet})
 			require.NoError(t, err)
-			for _, copied := range []int{300, 0} {
-				report, err := both.Sync(t.Context())
-				require.NoError(t, err)
-				assert.Equal(t, copied, report.Copied)
-			}
+			report, err := both.Sync(t.Context())
+			require.NoError(t, err)
+			assert.Equal(t, 300, report.Copied)
+
+			// A second sync adds nothing. It may still copy expiries, if the first was slow.
+			_, err = both.Sync(t.Context())
+			require.NoError(t, err)
 			require.NoError(t, both.Close())
+			found := totals(t, quotatest.RedisStore(t, cluster.Client(), opts))
+			assert.Equal(t, slices.Repeat([]quota.Usage{uploads(sources + 1)}, 300), slices.Collect(maps.Values(found)))
 		}
-		found := totals(t, quotatest.RedisStore(t, cluster.Client(), opts))
-		assert.Equal(t, slices.Repeat([]quota.Usage{uploads(2)}, 300), slices.Collect(maps.Values(found)))
 	})
 }
