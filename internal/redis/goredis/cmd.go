@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"sync"
 	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
@@ -32,7 +33,9 @@ type Pipeline struct {
 	target *redis.Client // set while it is on its way to a server that is not hidden
 	// encoding is set while no hook of the user's reads the arguments.
 	encoding bool
-	begun    atomic.Bool
+	// A hidden cluster client writes to its nodes at once, and all wait for OnBegin.
+	beginning sync.Once
+	begun     atomic.Bool
 }
 
 // Add appends c, which must be loaded before the pipeline is sent.
@@ -49,13 +52,17 @@ func (p *Pipeline) Reset() {
 	clear(p.cmds)
 	p.cmds = p.cmds[:0]
 	p.target = nil
+	p.beginning = sync.Once{}
 	p.begun.Store(false)
 }
 
 func (p *Pipeline) begin() {
-	if !p.begun.Load() && !p.begun.Swap(true) && p.OnBegin != nil {
-		p.OnBegin()
-	}
+	p.beginning.Do(func() {
+		p.begun.Store(true)
+		if p.OnBegin != nil {
+			p.OnBegin()
+		}
+	})
 }
 
 // A Sender has the last word on whether its [Cmd] goes out.
@@ -206,6 +213,9 @@ func (g *sendGate) MarshalBinary() ([]byte, error) {
 	g.sent = true
 	g.answered = false
 	g.err = nil
+	// When a connection breaks, go-redis fails only the commands that have no error yet.
+	// One that kept the MOVED of its last try would seem not to have run.
+	g.Cmd.SetErr(nil)
 	g.text = appendArg(g.text[:0], g.gated)
 	return g.text, nil
 }

@@ -130,8 +130,13 @@ func (s *SendState) MarkSent() {
 	s.beginSend()
 }
 
+// beginSend may be called by several goroutines, as a hidden cluster client has one for
+// each node. So a swap that fails does not show that the caller has given up.
 func (s *SendState) beginSend() bool {
-	return s == nil || s.state.Load() == sending || s.state.CompareAndSwap(waiting, sending)
+	if s != nil && s.state.Load() == waiting {
+		s.state.CompareAndSwap(waiting, sending)
+	}
+	return !s.isCancelled()
 }
 
 func (s *SendState) isCancelled() bool { return s != nil && s.state.Load() == cancelled }
