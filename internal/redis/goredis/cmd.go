@@ -185,6 +185,9 @@ func (c *Cmd) Outcome(cause error) (sent bool, reply any, err error) {
 	if !c.answered {
 		err = c.Err()
 	}
+	if c.gateAt == 0 && c.pipeline.target == nil && isRedirect(err) {
+		err = c.errAfterRedirect()
+	}
 	// If a hook has taken the gate out, nothing says that it was not sent.
 	sent = c.sent || c.gateAt > 0 && c.args[c.gateAt] != any((*sendGate)(c))
 	switch {
@@ -194,6 +197,20 @@ func (c *Cmd) Outcome(cause error) (sent bool, reply any, err error) {
 		return true, nil, nil
 	}
 	return sent && !errors.Is(err, ErrStale), nil, cmp.Or(err, cause, errNoReply)
+}
+
+// errAfterRedirect is for a command without a gate, which a hidden cluster client may have
+// sent on unseen. If the redirect is still its error, it may yet have run and lost its reply.
+func (c *Cmd) errAfterRedirect() error {
+	if err := c.Err(); isRedirect(err) {
+		return errors.New("no reply came after " + err.Error())
+	}
+	return c.Err()
+}
+
+func isRedirect(err error) bool {
+	_, is := RedirectAddr(err)
+	return is
 }
 
 // A sendGate is the argument of a Cmd that no client can write without calling
@@ -215,7 +232,7 @@ func (g *sendGate) MarshalBinary() ([]byte, error) {
 	g.err = nil
 	// When a connection breaks, go-redis fails only the commands that have no error yet.
 	// One that kept the MOVED of its last try would seem not to have run.
-	g.Cmd.SetErr(nil)
+	(*Cmd)(g).Cmd.SetErr(nil)
 	g.text = appendArg(g.text[:0], g.gated)
 	return g.text, nil
 }

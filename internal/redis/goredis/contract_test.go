@@ -6,6 +6,7 @@ package goredis
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -222,4 +223,20 @@ func TestGoRedisSaysThatAClientIsClosed(t *testing.T) {
 	got := send(link, nil, incr())[0]
 	assert.False(t, got.sent)
 	assert.True(t, IsLasting(got.err) && errors.Is(got.err, redis.ErrClosed))
+}
+
+func TestAClusterClientFollowsARedirectWhateverACommandSays(t *testing.T) {
+	rdb, owner, proxy := redistest.StartCluster(t, 3, 0).Misdirected("k")
+	hidden := Wrap(rdb).Link(Server{})
+
+	for name, args := range map[string][]any{"with a gate": incr(), "without one": {"incr", "k"}} {
+		owner.Do("set", "k", 0)
+		assert.Equal(t, []outcome{{true, int64(1), nil}}, send(hidden, nil, slices.Clone(args)), name)
+
+		proxy.LoseReplyTo(args[0].(string))
+		for _, got := range send(hidden, nil, slices.Clone(args), slices.Clone(args)) {
+			assert.True(t, got.sent, name)
+			assert.Equal(t, NoAnswer, Classify(got.err), name)
+		}
+	}
 }

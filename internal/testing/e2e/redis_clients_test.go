@@ -149,31 +149,16 @@ func TestAWrappedClusterCountsOnceThroughRefusedDials(t *testing.T) {
 	}
 }
 
-// The client believes that the wrong node has all slots, so it sends the write twice.
 func TestAReplyLostAfterARedirectCountsOnceThroughAnOpaqueCluster(t *testing.T) {
 	t.Parallel()
 	cluster := redistest.StartCluster(t, 3, 0)
-	_, primary := cluster.Slot(quotatest.KeyOfU)
-	owner, other := cluster.Primaries[primary], cluster.Primaries[(primary+1)%3]
-	proxy := redistest.StartProxy(owner)
-	rdb := redis.NewClusterClient(&redis.ClusterOptions{
-		ClusterSlots: func(context.Context) ([]redis.ClusterSlot, error) {
-			return []redis.ClusterSlot{{End: 16383, Nodes: []redis.ClusterNode{{Addr: other.Addr}}}}, nil
-		},
-		Dialer: func(ctx context.Context, network, addr string) (net.Conn, error) {
-			if addr == owner.Addr {
-				addr = proxy.Addr
-			}
-			return new(net.Dialer).DialContext(ctx, network, addr)
-		},
-	})
-	t.Cleanup(func() { _ = rdb.Close() })
+	rdb, _, proxy := cluster.Misdirected(quotatest.KeyOfU)
 	s := quotatest.OnRedis(t, opaque(t, rdb), quota.RedisOptions{})
 	s.MustAdd("u", upload)
 
 	proxy.LoseReplyTo("hincrby")
 	_, err := s.Add(t.Context(), "u", upload)
-	assert.ErrorIs(t, err, quota.ErrOutcomeUnknown)
+	require.ErrorIs(t, err, quota.ErrOutcomeUnknown)
 	assert.Equal(t, uploads(2), s.MustGet("u"))
 }
 

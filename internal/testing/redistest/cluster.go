@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
 	"strconv"
 	"strings"
@@ -132,6 +133,27 @@ func (c *Cluster) Client() *redis.ClusterClient {
 	rdb := redis.NewClusterClient(&redis.ClusterOptions{Addrs: c.Addrs()})
 	c.tb.Cleanup(func() { _ = rdb.Close() })
 	return rdb
+}
+
+// Misdirected returns a client that sends all commands to a primary that lacks key. It
+// reaches the owner of key only by a redirect, and through the proxy.
+func (c *Cluster) Misdirected(key string) (rdb *redis.ClusterClient, owner *Server, proxy *Proxy) {
+	_, primary := c.Slot(key)
+	owner, other := c.Primaries[primary], c.Primaries[(primary+1)%len(c.Primaries)]
+	proxy = StartProxy(owner)
+	rdb = redis.NewClusterClient(&redis.ClusterOptions{
+		ClusterSlots: func(context.Context) ([]redis.ClusterSlot, error) {
+			return []redis.ClusterSlot{{End: slots - 1, Nodes: []redis.ClusterNode{{Addr: other.Addr}}}}, nil
+		},
+		Dialer: func(ctx context.Context, network, addr string) (net.Conn, error) {
+			if addr == owner.Addr {
+				addr = proxy.Addr
+			}
+			return new(net.Dialer).DialContext(ctx, network, addr)
+		},
+	})
+	c.tb.Cleanup(func() { _ = rdb.Close() })
+	return rdb, owner, proxy
 }
 
 // Slot returns the slot of key, and the index of the primary that had it at
