@@ -53,9 +53,10 @@ type SwitchOptions struct {
 
 // A Switch is a [Store] that moves a live service from one store to another,
 // and back. The leading store gives every answer. In the modes [Both] and
-// [BothRedisFirst] the other follows in the background, and fails no
-// caller: what it misses is added when it returns. It slows none either, except that
-// Correct and CorrectedWithin give it [SwitchOptions.Timeout] to say what it has corrected.
+// [BothRedisFirst] the other follows in the background. If it is down, calls
+// still succeed, and what it misses is added when it returns. Only Correct and
+// CorrectedWithin wait for it, for at most [SwitchOptions.Timeout], to learn which
+// counters it has corrected.
 //
 // Many processes can each have a Switch from a LevelDB of their own to one Redis.
 // If both stores are a [ShareStore], each LevelDB's counts are its share of the

@@ -25,7 +25,9 @@ func (s *Switch) Correct(ctx context.Context, corrections []Correction) (errs []
 	marked := s.markedByOther(ctx, lead, driver.Map(corrections, Correction.key), CorrectionMemory)
 	err := s.pair.Write(ctx, driver.Map(corrections, Correction.user), func() (err error) {
 		if now := s.pair.Mode().Lead; now != lead || s.correctedSince(1-now, asked) {
-			marked = slices.Repeat([]bool{true}, len(corrections)) // The answer is out of date.
+			// Since the follower was asked, the lead has changed, or has gone there and back.
+			// Any counter may now have a mark that we have not seen.
+			marked = slices.Repeat([]bool{true}, len(corrections))
 		}
 		errs, err = s.conflicts(ctx, corrections, marked)
 		if err == nil {
@@ -59,7 +61,10 @@ func (s *Switch) CorrectedWithin(ctx context.Context, keys []Key, age time.Durat
 }
 
 // markedByOther reports which counters the store other than lead has corrected within age.
-// If that is idle or cannot say, all count as corrected if this Switch has corrected any there.
+//
+// That store may be idle, down or no [ProgressStore]. The Switch then knows when it last made
+// a correction there, but not of which counter. If that was within age, it reports every
+// counter as corrected, and otherwise none.
 func (s *Switch) markedByOther(ctx context.Context, lead int, keys []Key, age time.Duration) []bool {
 	status := s.pair.Status()
 	if other, ok := As[ProgressStore](s.stores[1-lead]); ok && status.Mode.Mirrors && status.FollowerError == "" {

@@ -74,13 +74,14 @@ func (secretive) CorrectedWithin(ctx context.Context, _ []quota.Key, _ time.Dura
 
 func TestAStaleCorrectionConflictsAfterAChangeOfLead(t *testing.T) {
 	answering := func(s *memstore.Store) quota.Store { return s }
+	silent := func(s *memstore.Store) quota.Store { return secretive{s} }
 	for name, c := range map[string]struct {
 		wrap  func(*memstore.Store) quota.Store
 		modes []quota.Mode
 	}{
-		"the former leader follows":        {answering, switchModes[2:3]},
-		"the former leader is idle":        {answering, switchModes[2:]},
-		"the former leader does not reply": {func(s *memstore.Store) quota.Store { return secretive{s} }, switchModes[2:3]},
+		"the former leader follows":        {answering, []quota.Mode{quota.BothRedisFirst}},
+		"the former leader is idle":        {answering, []quota.Mode{quota.BothRedisFirst, quota.RedisOnly}},
+		"the former leader does not reply": {silent, []quota.Mode{quota.BothRedisFirst}},
 	} {
 		test := func(t *testing.T) {
 			first, err := memstore.New(nil)

@@ -33,7 +33,8 @@ type Pipeline struct {
 	target *redis.Client // set while it is on its way to a server that is not hidden
 	// encoding is set while no hook of the user's reads the arguments.
 	encoding bool
-	// A hidden cluster client writes to its nodes at once, and all wait for OnBegin.
+	// A hidden cluster client writes with one goroutine for each node. The first calls
+	// OnBegin, and beginning makes the others wait until that has returned.
 	beginning sync.Once
 	begun     atomic.Bool
 }
@@ -199,8 +200,16 @@ func (c *Cmd) Outcome(cause error) (sent bool, reply any, err error) {
 	return sent && !errors.Is(err, ErrStale), nil, cmp.Or(err, cause, errNoReply)
 }
 
-// errAfterRedirect is for a command without a gate, which a hidden cluster client may have
-// sent on unseen. If the redirect is still its error, it may yet have run and lost its reply.
+// errAfterRedirect returns the error of a command without a gate, such as DEL key, that got
+// a redirect through a hidden cluster client. That client follows the redirect by itself,
+// and only a gate would tell us so:
+//
+//  1. The first node answers MOVED, and the client sends the DEL to the second.
+//  2. If the second node's reply arrives, go-redis puts it in place of the MOVED.
+//  3. If that reply is lost, the MOVED can stay, though the DEL has run.
+//
+// So a redirect that is still there counts as a lost reply. The error has only its text,
+// since [Classify] would take a wrapped redirect to mean that nothing ran.
 func (c *Cmd) errAfterRedirect() error {
 	if err := c.Err(); isRedirect(err) {
 		return errors.New("no reply came after " + err.Error())

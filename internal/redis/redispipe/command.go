@@ -130,8 +130,9 @@ func (s *SendState) MarkSent() {
 	s.beginSend()
 }
 
-// beginSend may be called by several goroutines, as a hidden cluster client has one for
-// each node. So a swap that fails does not show that the caller has given up.
+// beginSend ends the time in which the caller can cancel, and returns false if it has.
+// A hidden cluster client calls it from one goroutine for each node. If two of them race,
+// the swap of one fails though nobody has cancelled, so the state is read again.
 func (s *SendState) beginSend() bool {
 	if s != nil && s.state.Load() == waiting {
 		s.state.CompareAndSwap(waiting, sending)
